@@ -3,6 +3,8 @@
 import pytest
 import torch
 
+import torch_biortho as tb
+
 # The suite runs one process a core.
 torch.set_num_threads(1)
 
@@ -26,3 +28,10 @@ def _seeded_on_device(device):
     else:
         with device:
             yield
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    import geoopt
+
+    doctest_namespace.update(torch=torch, geoopt=geoopt, tb=tb)

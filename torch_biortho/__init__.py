@@ -1,1 +1,23 @@
+"""Optimisation over pairs of matrices with XY = I, for PyTorch."""
+
+import importlib
+import warnings
+from types import ModuleType
+
+with warnings.catch_warnings():
+    # geoopt scripts functions as it loads, which torch deprecates. Users cannot act on that.
+    warnings.filterwarnings("ignore", message=".*torch.jit.script")
+    importlib.import_module("geoopt")
+
+from .geometry import Biorthogonal, parameter, unpack
+
 __version__ = "0.1.0"
+
+# `shapes` is public too, but listing it would make `import *` need its extra.
+__all__ = ["Biorthogonal", "parameter", "unpack"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "shapes":
+        return importlib.import_module(".shapes", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,74 @@
+"""How far a pair is from XY = I, and how to bring it back."""
+
+import torch
+from torch import Tensor
+
+from ._layout import is_square, join, split
+from ._linalg import as_matrix, identity, inverse, norm
+from ._precision import full_precision, peek, without_autocast, working_dtype
+
+# No residual above this counts as rounding, however ill-conditioned the pair.
+_LARGEST_ROUNDING = 0.05
+# A residual this far beyond rounding is a mistake to report, not an error to polish away.
+FAR = 1e-3
+
+
+def residual(point: Tensor) -> Tensor:
+    """max|XY − I| for each pair, in at least float32. Takes half-precision pairs too."""
+    with without_autocast(point.device):
+        X, Y = split(point.to(working_dtype(point.dtype, point.device)))
+        return (X @ Y - identity(X)).abs().amax((-2, -1))
+
+
+def rounding(point: Tensor) -> Tensor:
+    """The residual that rounding in its dtype can explain, for each pair."""
+    wide = point.to(torch.promote_types(point.dtype, torch.float32))
+    scale = norm(wide, dim=-1).amax(-1).prod(-1)
+    storage = 2 * torch.finfo(point.dtype).eps
+    arithmetic = (16 + point.shape[-1] ** 0.5) * torch.finfo(wide.dtype).eps
+    return (max(storage, arithmetic) * scale).clamp_max(_LARGEST_ROUNDING)
+
+
+def is_feasible(point: Tensor, slack: float = 0.0) -> Tensor:
+    """Whether each pair's residual is within `slack` of rounding. False for NaN."""
+    return residual(point) <= slack + rounding(point)
+
+
+@full_precision
+def right_inverse(X: Tensor) -> Tensor:
+    """The inverse or pseudo-inverse. A rank-deficient X gives non-finite or huge entries."""
+    if is_square(X):
+        return inverse(X)
+    Q, R = torch.linalg.qr(X.mH)
+    return torch.linalg.solve_triangular(R, Q.mH, upper=True).mH
+
+
+def repair(point: Tensor, *, may_synchronise: bool) -> Tensor:
+    """Make every pair feasible, and leave those that are exactly as they were."""
+    feasible = is_feasible(point)
+    if may_synchronise and peek(feasible.all()) == 1:
+        return point.clone(memory_format=torch.contiguous_format)
+    repaired = _correct_y(point, eps=torch.finfo(point.dtype).eps)
+    return torch.where(as_matrix(feasible).unsqueeze(-1), point, repaired).contiguous()
+
+
+@full_precision
+def _correct_y(point: Tensor, *, eps: float) -> Tensor:
+    """Keep X, and take the nearest Y with XY = I, which is Y + X⁺(I − XY)."""
+    X, Y = split(point)
+    X = _with_full_rank(X, eps)
+    X_plus = right_inverse(X)
+    if is_square(X):
+        return join(X, X_plus)
+    for _ in range(2):  # the second pass removes the rounding error of a large first one
+        Y = Y + X_plus @ (identity(X) - X @ Y)
+    return join(X, Y)
+
+
+def _with_full_rank(X: Tensor, eps: float) -> Tensor:
+    """Add a new direction to each row that depends on the rows before it."""
+    Q, R = torch.linalg.qr(X.detach().mH)
+    scale = norm(X.detach(), dim=-1).amax(-1, keepdim=True)
+    dependent = R.diagonal(dim1=-2, dim2=-1).abs() <= 32 * eps * scale
+    length = dependent * torch.where(scale > 0, scale, 1.0)
+    return X + length.unsqueeze(-1) * Q.mH

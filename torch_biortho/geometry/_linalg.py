@@ -1,0 +1,32 @@
+"""Dense helpers that never wait for the device."""
+
+import torch
+from torch import Tensor
+
+# From this size LAPACK solves row-major systems about 30% faster from the right.
+_SOLVE_FROM_RIGHT = 48
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity with as many rows as `like`."""
+    return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device)
+
+
+def solve(A: Tensor, B: Tensor) -> Tensor:
+    """A⁻¹B for batches of one shape. A singular A gives non-finite or huge entries, no error."""
+    if A.shape[-1] >= _SOLVE_FROM_RIGHT:
+        return torch.linalg.solve_ex(A.mT, B.mT, left=False)[0].mT
+    return torch.linalg.solve_ex(A, B)[0]
+
+
+def inverse(A: Tensor) -> Tensor:
+    return solve(A, identity(A).expand_as(A))
+
+
+def norm(A: Tensor, dim: int | tuple[int, ...] = (-2, -1), keepdim: bool = False) -> Tensor:
+    return torch.linalg.vector_norm(A, dim=dim, keepdim=keepdim)
+
+
+def as_matrix(scalar: Tensor) -> Tensor:
+    """Give one number for each matrix the two axes that let it broadcast."""
+    return scalar.unsqueeze(-1).unsqueeze(-1)

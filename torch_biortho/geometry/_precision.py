@@ -1,0 +1,89 @@
+"""Keep the geometry at full precision, whatever autocast and the matmul settings say."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def require_supported(dtype: torch.dtype, name: str) -> None:
+    if dtype in DTYPES:
+        return
+    if dtype.is_floating_point or dtype.is_complex:
+        raise TypeError(
+            f"{name} has dtype {dtype}, and half precision is too coarse to train under a "
+            "constraint. Keep the weights in float32 (.float()) and use torch.autocast."
+        )
+    raise TypeError(
+        f"{name} has dtype {dtype}, but integer and boolean tensors cannot be optimised. "
+        "Convert it to floating point with .float() or .double()."
+    )
+
+
+def matmul_is_reduced(device: torch.device) -> bool:
+    """Whether float32 products on this device may round their inputs to TF32 or bfloat16."""
+    if device.type not in ("cpu", "cuda"):
+        return False
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    try:
+        return backend.matmul.fp32_precision in ("tf32", "bf16")
+    except AttributeError:  # torch < 2.9 has one setting for all backends
+        return torch.get_float32_matmul_precision() != "highest"
+
+
+def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype to compute in. Only a global switch turns TF32 off, so float64 avoids it."""
+    if dtype in (torch.float64, torch.complex128):
+        return dtype
+    return torch.promote_types(dtype, torch.float64 if matmul_is_reduced(device) else torch.float32)
+
+
+def autocast_is_on(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if autocast_is_on(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def full_precision(function: F) -> F:
+    """Run a function of tensors in the working dtype, and return results in its inputs' dtype."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        tensors = [a for a in (*args, *kwargs.values()) if isinstance(a, Tensor)]
+        dtype = functools.reduce(torch.promote_types, (t.dtype for t in tensors))
+        require_supported(tensors[0].dtype, "The pair")
+        working = working_dtype(dtype, tensors[0].device)
+
+        def widen(value: Any) -> Any:
+            return value.to(working) if isinstance(value, Tensor) else value
+
+        with without_autocast(tensors[0].device):
+            result = function(*map(widen, args), **{k: widen(v) for k, v in kwargs.items()})
+        return result.to(dtype if result.is_complex() else dtype.to_real())
+
+    return cast(F, wrapped)
+
+
+def peek(value: Tensor) -> float:
+    """Read a scalar to choose a shortcut by, or get NaN where tensors have no values.
+
+    Meta, fake, compiled and vmapped tensors have none. NaN fails every comparison, so they take
+    the general path. On CUDA this waits for the device.
+    """
+    if torch.compiler.is_compiling():
+        return float("nan")
+    try:
+        return float(value.detach())
+    except RuntimeError:
+        return float("nan")
