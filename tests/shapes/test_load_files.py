@@ -249,6 +249,7 @@ BROKEN = {
     "type.ply": (ply().replace("float y", "real y"), "line 5: 'property real y'"),
     "no-z.ply": (ply().replace("float z", "float w"), "x, y and z"),
     "length.ply": (ply().replace("\n4 4", "\n-4 4"), "face 1 has a list of length -4"),
+    "long-list.ply": (ply().replace("\n4 4", "\n1e300 4"), "truncated"),
     "solid.stl": ("solid a\nendsolid a\n", "unsupported format"),
 }
 

@@ -123,8 +123,8 @@ class Table:
                     )
                 position += item * int(length)
             position += self._tail
-        if position > end:
-            raise self._cut()
+            if position > end:
+                raise self._cut()
         return np.array(starts, np.int64), position
 
     def column(self, name: str) -> tuple[NDArray, Ints]:
