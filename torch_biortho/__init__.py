@@ -9,12 +9,13 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*torch.jit.script")
     importlib.import_module("geoopt")
 
+from . import nn
 from .geometry import Biorthogonal, parameter, unpack
 
 __version__ = "0.1.0"
 
 # `shapes` is public too, but listing it would make `import *` need its extra.
-__all__ = ["Biorthogonal", "parameter", "unpack"]
+__all__ = ["Biorthogonal", "nn", "parameter", "unpack"]
 
 
 def __getattr__(name: str) -> ModuleType:

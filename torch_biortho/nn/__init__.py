@@ -1,0 +1,7 @@
+"""Layers with XY = I, the same constraint for plain optimizers, and checks of a whole model."""
+
+from ._inspection import repair, residuals
+from ._linear import BiorthogonalLinear
+from ._parametrization import parametrize
+
+__all__ = ["BiorthogonalLinear", "parametrize", "repair", "residuals"]
