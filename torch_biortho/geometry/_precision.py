@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+# torch.compile cannot trace dtype.to_real().
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,6 +38,11 @@ def matmul_is_reduced(device: torch.device) -> bool:
         return backend.matmul.fp32_precision in ("tf32", "bf16")
     except AttributeError:  # torch < 2.9 has one setting for all backends
         return torch.get_float32_matmul_precision() != "highest"
+
+
+# torch.compile cannot trace the setting. This is torch.compiler.assume_constant_result, without
+# the second that importing the compiler would add to every start.
+vars(matmul_is_reduced)["_dynamo_marked_constant"] = True
 
 
 def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -70,7 +77,7 @@ def full_precision(function: F) -> F:
 
         with without_autocast(tensors[0].device):
             result = function(*map(widen, args), **{k: widen(v) for k, v in kwargs.items()})
-        return result.to(dtype if result.is_complex() else dtype.to_real())
+        return result.to(dtype if result.is_complex() else _REAL.get(dtype, dtype))
 
     return cast(F, wrapped)
 
