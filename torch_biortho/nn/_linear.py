@@ -151,7 +151,7 @@ class BiorthogonalLinear(GuardedPair):
         """
         if y.shape[-1:] != (self.out_features,):  # subtracting b would broadcast a last size of 1
             raise ValueError(
-                f"y has shape {tuple(y.shape)}. Pass (..., {self.out_features}), as forward returns."
+                f"y has shape {tuple(y.shape)}. Pass (..., {self.out_features}) instead."
             )
         return functional.linear(y if self.bias is None else y - self.bias, unpack(self.pair)[1])
 

@@ -71,8 +71,10 @@ class Parametrization(nn.Module):
 
     def forward(self, X0: Tensor, D: Tensor, Zh: Tensor | None = None) -> Tensor:
         X = self.X(X0, D)
-        Y = right_inverse(widen(X)) if Zh is None else _oblique_inverse(widen(X), widen(Zh).mH)
-        return join(X, Y.to(X.dtype))
+        if Zh is None:
+            return join(X, right_inverse(widen(X)).to(X.dtype))
+        # Zh.mH would leave a lazily conjugated gradient, which Adam refuses.
+        return _with_oblique_inverse(widen(torch.stack([X, Zh], dim=-3))).to(X.dtype)
 
     def right_inverse(self, value: Any) -> tuple[Tensor, ...]:
         X, Y = split(assigned_pair(value, self.shape))
@@ -85,9 +87,10 @@ class Parametrization(nn.Module):
 
 
 @full_precision
-def _oblique_inverse(X: Tensor, Z: Tensor) -> Tensor:
-    """Z + X⁺(I − XZ). Unlike Z(XZ)⁻¹, it exists wherever X has full rank."""
-    return Z + right_inverse(X) @ (identity(X) - X @ Z)
+def _with_oblique_inverse(free: Tensor) -> Tensor:
+    """(X, Z) ↦ (X, Z + X⁺(I − XZ)). Unlike Z(XZ)⁻¹, this Y exists wherever X has full rank."""
+    X, Z = split(free)
+    return join(X, Z + right_inverse(X) @ (identity(X) - X @ Z))
 
 
 def parametrization_of(module: Any, name: str) -> Parametrization | None:
