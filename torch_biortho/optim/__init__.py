@@ -1,0 +1,6 @@
+"""Batch-first solvers with `torch.optim`'s interface, for any geoopt manifold."""
+
+from ._report import Report
+from ._solvers import LBFGS, ConjugateGradient, TrustRegion
+
+__all__ = ["LBFGS", "ConjugateGradient", "Report", "TrustRegion"]

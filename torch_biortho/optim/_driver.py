@@ -1,0 +1,148 @@
+"""The loop that every solver shares."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ._objective import Halt, Objective
+from ._problem import Problem
+from ._report import Report, Status
+from ._rows import Mask, every, some
+from ._run import RUNNING, Run
+from ._settings import Settings
+
+STATE_FORMAT = 1
+# Finished problems leave the linear algebra once no more than this share still runs.
+_COMPACT_BELOW = 0.8
+# INTERRUPTED is not here: an interrupt may come half-way through an update, so it restarts.
+_PAUSED = (Status.MAX_ITER, Status.MAX_EVAL, Status.MAX_TIME, Status.CALLBACK)
+
+# Called at the start, and whenever a problem has moved. May raise `Halt`.
+Observer = Callable[["Driver"], None]
+
+
+class Driver:
+    """One solve: a call of `minimize`, or of an optimizer's `step`."""
+
+    def __init__(self, objective: Objective, settings: Settings, stored: dict[str, Any]) -> None:
+        self.settings = settings
+        self.problem = Problem(objective, settings.max_eval, settings.max_time)
+        self._signature = self.problem.signature() + settings.signature()
+        with self.problem.modes.solver():
+            # `run` holds the problems at `problem.index` of `_whole`, and is the newer of the two.
+            self.run = self._whole = self._resume(stored)
+        self._last_iteration = self.run.iterations + settings.max_iter
+        self._counted_calls = 0
+
+    def solve(self, observers: Sequence[Observer]) -> int:
+        """Run until every problem has a status. The parameters end at the accepted points.
+
+        Returns the status that halted the whole batch, or MAX_ITER if the loop ran to its end.
+        """
+        with self.problem.modes.solver():
+            try:
+                self._count_evaluations(np.ones(self.problem.rows, dtype=bool))
+                self._notify(observers)
+                while some(running := self._still_running()):
+                    try:
+                        moved = self.run.advance()
+                    finally:
+                        self._count_evaluations(running)
+                    if some(moved):
+                        self._notify(observers)
+                return Status.MAX_ITER
+            except Halt as halt:
+                self._stop_running(halt.status)
+                return halt.status
+            except BaseException:
+                self._stop_running(Status.INTERRUPTED)
+                raise
+            finally:
+                self._merge()
+
+    def expose(self) -> None:
+        """Put the accepted points into the parameters, which may hold trials."""
+        self.problem.write(self.run.at.x)
+
+    def whole(self, select: Callable[[Run], np.ndarray]) -> np.ndarray:
+        """A copy of one of the run's arrays, for every problem of the batch."""
+        values = select(self._whole).copy()
+        if self.problem.index is not None:
+            values[self.problem.index] = select(self.run)
+        return values
+
+    def report(self) -> Report:
+        return Report(
+            loss=self.shaped(self.whole(lambda run: run.at.loss)),
+            gradient_norm=self.shaped(self.whole(lambda run: run.at.gradient_norm)),
+            status=self.shaped(self.whole(lambda run: run.status)),
+            iterations=self.shaped(self.whole(lambda run: run.iterations)),
+            evaluations=self.shaped(self.whole(lambda run: run.evaluations)),
+        )
+
+    def shaped(self, values: np.ndarray) -> torch.Tensor:
+        """Values (..., rows) as a tensor with the loss's shape, dtype and the problems' device."""
+        tensor = torch.from_numpy(values.reshape(values.shape[:-1] + self.problem.shape))
+        dtype = self.problem.first_loss.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(self.problem.device, dtype)
+
+    def state(self) -> dict[str, Any]:
+        """What a later solve needs to go on with the same iterates."""
+        return {"format": STATE_FORMAT, "signature": self._signature, "run": self.run.dump()}
+
+    def _resume(self, stored: dict[str, Any]) -> Run:
+        """Continue each stored problem whose point, loss and gradient are as it left them."""
+        problem, start = self.problem, self.problem.start()
+        fresh = Run(problem, self.settings, *start)
+        if stored.get("signature") != self._signature:
+            fresh.begin()
+            return fresh
+        run = Run(problem, self.settings, *start)
+        run.load(stored["run"])
+        in_place = problem.holds(run.at.x)
+        same_gradient = (run.at.egrad == fresh.at.egrad).all(1).cpu().numpy()
+        paused = np.isin(run.status, _PAUSED)
+        final = np.isin(run.status, (Status.CONVERGED, Status.DIVERGED))
+        valid = in_place & same_gradient & (run.at.loss == fresh.at.loss) & (paused | final)
+        run.status[paused] = RUNNING
+        if not every(valid):
+            fresh.begin()
+            fresh.iterations, fresh.evaluations = run.iterations, run.evaluations
+            # Divergence is judged against the first start, or many short solves would hide it.
+            fresh.at.start_sizes = np.where(in_place[:, None], run.at.start_sizes, fresh.at.sizes)
+            renewed = np.flatnonzero(~valid)
+            run.put(renewed, fresh.take(renewed))
+        return run
+
+    def _still_running(self) -> Mask:
+        run, index = self.run, self.problem.index
+        last = self._last_iteration if index is None else self._last_iteration[index]
+        run.status[(run.status == RUNNING) & (run.iterations >= last)] = Status.MAX_ITER
+        running = run.status == RUNNING
+        if not 0 < np.count_nonzero(running) <= _COMPACT_BELOW * len(running):
+            return running
+        if not run.at.space.separable:
+            return running
+        self._merge()
+        index = np.flatnonzero(self._whole.status == RUNNING)
+        self.run, self.problem.index = self._whole.take(index), index
+        return running[running]
+
+    def _merge(self) -> None:
+        self.expose()
+        if self.problem.index is not None:
+            self._whole.put(self.problem.index, self.run)
+            self.run, self.problem.index = self._whole, None
+
+    def _count_evaluations(self, running: Mask) -> None:
+        self.run.evaluations += running * (self.problem.calls - self._counted_calls)
+        self._counted_calls = self.problem.calls
+
+    def _notify(self, observers: Sequence[Observer]) -> None:
+        for observer in observers:
+            observer(self)
+
+    def _stop_running(self, status: int) -> None:
+        self.run.status[self.run.status == RUNNING] = status
