@@ -9,7 +9,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*torch.jit.script")
     importlib.import_module("geoopt")
 
-from . import nn, optim
+from . import fmaps, nn, optim
 from ._minimize import Result, minimize
 from .geometry import Biorthogonal, parameter, unpack
 from .optim._report import Status
@@ -17,7 +17,17 @@ from .optim._report import Status
 __version__ = "0.1.0"
 
 # `shapes` is public too, but listing it would make `import *` need its extra.
-__all__ = ["Biorthogonal", "Result", "Status", "minimize", "nn", "optim", "parameter", "unpack"]
+__all__ = [
+    "Biorthogonal",
+    "Result",
+    "Status",
+    "fmaps",
+    "minimize",
+    "nn",
+    "optim",
+    "parameter",
+    "unpack",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -20,7 +20,7 @@ from ._cost import (
 from .geometry import parameter
 from .optim import Report
 from .optim._driver import Driver
-from .optim._objective import Gradients, LinearMap, Objective
+from .optim._objective import Gradients, Objective, entrywise
 from .optim._observers import Recorder, calling_back
 from .optim._settings import OWN_OPTION, Settings
 from .optim._solve import solve
@@ -120,7 +120,6 @@ def minimize(
             solve(
                 _objective(point, f, gradient, hessian, preconditioner),
                 settings,
-                stored={},
                 observers=[recorder, *([calling_back(callback, describe)] if callback else [])],
                 progress=progress,
                 process_group=process_group,
@@ -149,14 +148,11 @@ def _objective(
         loss, egrad = value_and_gradient(f, gradient, point)
         return loss, [egrad]
 
-    def on_lists(function: Callable[[Tensor], Tensor]) -> LinearMap:
-        return lambda vectors: [None if v is None else function(v) for v in vectors]
-
     objective = Objective([point], evaluate)
     if preconditioner is not None:
-        objective.precondition = on_lists(
+        objective.precondition = entrywise(
             lambda vector: apply_pair_map(preconditioner, point, vector, "preconditioner")
         )
     if hessian is not None or gradient is None:
-        objective.hessian = lambda: on_lists(euclidean_hessian(f, hessian, point))
+        objective.hessian = lambda: entrywise(euclidean_hessian(f, hessian, point))
     return objective

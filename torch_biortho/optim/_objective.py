@@ -27,6 +27,10 @@ class Objective:
     hessian: Callable[[], LinearMap] | None = None
 
 
+def entrywise(function: Callable[[Tensor], Tensor]) -> LinearMap:
+    return lambda vectors: [None if vector is None else function(vector) for vector in vectors]
+
+
 class Halt(Exception):
     """Ends a solve from within an evaluation, with a status for the unfinished problems."""
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry._feasibility import repair
+from ..geometry._feasibility import repair, right_inverse
 from ..geometry._layout import join, split
 from ..geometry._linalg import identity, inverse, norm, solve
 from ..geometry._metrics import METRICS
@@ -71,7 +71,8 @@ class PairFrame(Frame):
         return (sizes / start_sizes).max(1)
 
     def outward(self, x: Tensor, grown: Tensor) -> Tensor:
-        return _generated(x, _stretch(x, grown))
+        X = x.select(-3, 0)  # Y itself may be large in directions that X does not see
+        return _generated(x, _stretch(join(X, right_inverse(X)), grown))
 
 
 class EuclideanPairFrame(PairFrame):

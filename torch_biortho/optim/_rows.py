@@ -33,11 +33,11 @@ def column(numbers: Numbers, like: Tensor) -> Tensor:
 
 
 def every(mask: Mask) -> bool:
-    return np.count_nonzero(mask) == mask.size  # several times faster than mask.all()
+    return int(np.count_nonzero(mask)) == mask.size  # several times faster than mask.all()
 
 
 def some(mask: Mask) -> bool:
-    return np.count_nonzero(mask) > 0
+    return int(np.count_nonzero(mask)) > 0
 
 
 def choose(mask: Mask, new: Tensor, old: Tensor | float) -> Tensor:

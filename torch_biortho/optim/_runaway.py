@@ -13,7 +13,7 @@ from ._rows import Mask, Rows, dot, some
 
 _SUSPECT_GROWTH = 4
 # Crawling problems are pushed this often, in iterations.
-_PERIOD = 50
+_PERIOD = 200
 # About doubles the largest singular value.
 _PUSH = 0.7
 _RUNNING, _CONVERGED, _DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
@@ -34,7 +34,7 @@ class Runaway(Rows):
             return status
         growth = at.space.growth(at.sizes, at.start_sizes)
         # Far out, rounding defeats the search before the pair reaches the limit.
-        lost = stopped & (status != _CONVERGED) & (growth > at.problem.eps**-0.25)
+        lost = stopped & (status != _CONVERGED) & _is_far_out(at)
         status = np.where(lost, _DIVERGED, status)
         self.suspect = due & (growth > _SUSPECT_GROWTH) & (status != _DIVERGED)
         self.deferred = status
@@ -43,13 +43,17 @@ class Runaway(Rows):
     def probe(self, at: Iterate, probed: Mask) -> tuple[Mask, np.ndarray]:
         """Push once. Returns the problems that moved, and the probed ones' statuses."""
         outward = at.space.outward(at.x, at.sizes > _SUSPECT_GROWTH * at.start_sizes)
-        moved = probed & (dot(at.differential, outward) < 0)
-        status = self.deferred
+        trial = at.attempt(outward, np.full(len(probed), _PUSH), probed)
+        harmless = trial.change <= at.noise
+        moved = harmless & (trial.slope < 0) & (dot(at.differential, outward) < 0)
+        # Far out, a loss that no longer tells one point from the next has no minimum there.
+        lost = harmless & ~moved & _is_far_out(at) | moved & (trial.excess > 1)
+        status = np.where(lost, _DIVERGED, np.where(moved, _RUNNING, self.deferred))
         if some(moved):
-            trial = at.attempt(outward, np.full(len(probed), _PUSH), moved)
-            moved &= (trial.change <= at.noise) & (trial.slope < 0)
-            if some(moved):
-                at.accept(trial, moved, reuse=0)
-                status = np.where(moved, np.where(trial.excess > 1, _DIVERGED, _RUNNING), status)
+            at.accept(trial, moved, reuse=0)
         self.suspect, self.deferred = moved & (status == _RUNNING), status
         return moved, status
+
+
+def _is_far_out(at: Iterate) -> Mask:
+    return at.space.growth(at.sizes, at.start_sizes) > at.problem.eps**-0.25

@@ -1,8 +1,8 @@
 """A solver's options, checked, and the parts that they select."""
 
-import math
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from ._conjugate import RULES, Conjugate
 from ._iterate import Iterate
@@ -43,11 +43,11 @@ class Settings:
         self._require("history_size", Integral, 1)
         self._require("max_inner", Integral, 1)
 
-    def _require(self, name: str, kind: type, least: int, optional: bool = False) -> None:
+    def _require(self, name: str, kind: Any, least: int, optional: bool = False) -> None:
         value = getattr(self, name)
-        if not (
-            optional and value is None or isinstance(value, kind) and least <= value <= math.inf
-        ):
+        if value is None and optional:
+            return
+        if not (isinstance(value, kind) and value >= least):
             noun = "an integer" if kind is Integral else "a number"
             raise ValueError(f"{name} is {value!r}. Pass {noun} of at least {least}.")
 

@@ -15,18 +15,18 @@ def solve(
     objective: Objective,
     settings: Settings,
     *,
-    stored: dict[str, Any],
-    observers: Sequence[Observer],
-    progress: bool,
-    process_group: Any,
     finish: Callable[[Driver], None],
+    stored: dict[str, Any] | None = None,
+    observers: Sequence[Observer] = (),
+    progress: bool = False,
+    process_group: Any = None,
 ) -> None:
     """`finish` gets the driver once it has stopped, also if an exception stopped it."""
     ranks = None if process_group is None else Ranks(objective, process_group)
     outcome = int(Status.INTERRUPTED)
     try:
         with progress_bar(progress) as bar:
-            driver = Driver(objective if ranks is None else ranks.objective, settings, stored)
+            driver = Driver(objective if ranks is None else ranks.objective, settings, stored or {})
             try:
                 outcome = driver.solve([*bar, *observers])
             finally:

@@ -1,0 +1,186 @@
+"""The biorthogonal solve and its three baselines. Each is a cost on C = (C1, C2)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..geometry import Biorthogonal
+from ..geometry._linalg import identity
+from ..geometry._tangent import normal, spread, spread_adjoint, transport
+from ..optim import Report
+from ..optim._objective import Gradients, Objective, entrywise
+from ..optim._settings import Settings
+from ..optim._solve import solve
+from ._data import Data
+from ._quadratic import Quadratic
+
+_MANIFOLD = Biorthogonal()
+# Norms of the low-rank method are smoothed over this share of their natural unit.
+_SMOOTHING = 1e-3
+
+
+def transpose_second(pair: Tensor) -> Tensor:
+    """Convert between (C1, C2) and the manifold's layout (C1, C2ᵀ), either way."""
+    first, second = pair.unbind(-3)
+    return torch.stack([first, second.mT], dim=-3)
+
+
+class LeastSquares:
+    """No constraint. The other methods change the cost, the variables or both."""
+
+    differentiable = True
+
+    def __init__(self, data: Data, alpha: float | None) -> None:
+        self.data, self.quadratic = data, Quadratic(data)
+
+    def cost(self, data: Data, C: Tensor) -> Tensor:
+        """The function minimised, written plainly, for reporting and for differentiating."""
+        return data.cost(C)
+
+    def value_and_gradient(self, C: Tensor) -> tuple[Tensor, Tensor]:
+        return self.quadratic.value_and_gradient(C)
+
+    def precondition(self, C: Tensor, V: Tensor) -> Tensor:
+        return self.quadratic.precondition(V)
+
+    def chart(self, C: Tensor, z: Tensor) -> Tensor:
+        """The allowed maps near C, to second order in a free z that has C's shape."""
+        return C + z
+
+    def chart_precondition(self, C: Tensor, z: Tensor) -> Tensor:
+        return self.precondition(C, z)
+
+    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
+        C = C.clone()
+        evaluate = lambda: self.value_and_gradient(C)  # noqa: E731
+        return C, _descend(C, evaluate, lambda V: self.precondition(C, V), None, settings)
+
+
+class Coupled(LeastSquares):
+    """C1 C2 = I exactly."""
+
+    def chart(self, C: Tensor, z: Tensor) -> Tensor:
+        """(e^Z C1, C2 e^(−Z)), where Z is the first half of z. The second half is idle."""
+        (C1, C2), Z = C.unbind(-3), z.select(-3, 0)
+        even = identity(Z) + Z @ Z / 2
+        return torch.stack([(even + Z) @ C1, C2 @ (even - Z)], dim=-3)
+
+    def chart_precondition(self, C: Tensor, z: Tensor) -> Tensor:
+        """J⁺H⁻¹J⁺ᵀ, where J Z = (Z C1, −C2 Z) and J⁺(U, V) = (U C2 − C1 V) / 2."""
+        (C1, C2), E = C.unbind(-3), z.select(-3, 0)
+        U, V = self.precondition(C, torch.stack([E @ C2.mT, -C1.mT @ E], dim=-3)).unbind(-3)
+        return torch.stack([U @ C2 - C1 @ V, torch.zeros_like(E)], dim=-3)
+
+    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
+        point = geoopt.ManifoldTensor(transpose_second(C), manifold=_MANIFOLD)
+
+        def evaluate() -> tuple[Tensor, Tensor]:
+            value, gradient = self.value_and_gradient(transpose_second(point))
+            return value, transpose_second(gradient)
+
+        def in_layout(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda vector: transpose_second(function(transpose_second(vector)))
+
+        precondition = in_layout(self.quadratic.precondition)
+        hessian = in_layout(lambda V: self.quadratic.product(V).mul_(2))
+        report = _descend(point, evaluate, precondition, hessian, settings)
+        return transpose_second(point), report
+
+
+class Penalty(LeastSquares):
+    """Adds α‖C1 C2 − I‖² (Eynard et al. 2016)."""
+
+    def __init__(self, data: Data, alpha: float | None) -> None:
+        super().__init__(data, alpha)
+        self.alpha = 1e6 if alpha is None else alpha
+
+    def cost(self, data: Data, C: Tensor) -> Tensor:
+        return data.cost(C) + self.alpha * _violation(C).square().sum((-2, -1))
+
+    def value_and_gradient(self, C: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.quadratic.value_and_gradient(C)
+        E = _violation(C)
+        pull = transpose_second(normal(transpose_second(C), 2 * self.alpha * E))
+        return value + self.alpha * E.square().sum((-2, -1)), gradient + pull
+
+    def precondition(self, C: Tensor, V: Tensor) -> Tensor:
+        """The data's curvature along the valley C1 C2 = I, and the penalty's across it."""
+        point, vector = transpose_second(C), transpose_second(V)
+        across = spread_adjoint(point, vector) / 2
+        along = super().precondition(C, transpose_second(vector - normal(point, across)))
+        along = transport(point, transpose_second(along))
+        return transpose_second(along + spread(point, across) / (2 * self.alpha))
+
+    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
+        # Steps along a narrow curved valley are short, so most of the way is gone in wider ones.
+        alpha, reports = self.alpha, []
+        for self.alpha in (alpha / 1e4, alpha / 1e2, alpha):
+            C, report = super().run(C, settings)
+            reports.append(report)
+        counts = {n: sum(getattr(r, n) for r in reports) for n in ("iterations", "evaluations")}
+        return C, dataclasses.replace(report, **counts)
+
+
+class LowRank(LeastSquares):
+    """Sums each function's misfit unsquared, and adds α times the nuclear norm of [I C1; C2 I]."""
+
+    differentiable = False
+
+    def __init__(self, data: Data, alpha: float | None) -> None:
+        super().__init__(data, alpha)
+        self.alpha = 0.1 if alpha is None else alpha
+
+    def cost(self, data: Data, C: Tensor) -> Tensor:
+        unit = data.F.square().sum(-1).mean((-2, -1), keepdim=True)  # a row's squared length
+        rows = data.misfit(C).square().sum(-1) + _SMOOTHING**2 * unit
+        C1, C2 = C.unbind(-3)
+        I = identity(C1).expand_as(C1)
+        network = torch.cat([torch.cat([I, C1], dim=-1), torch.cat([C2, I], dim=-1)], dim=-2)
+        nuclear = (torch.linalg.svdvals(network).square() + _SMOOTHING**2).sqrt().sum(-1)
+        return rows.sqrt().sum((-2, -1)) + self.alpha * nuclear + data.regulariser(C)
+
+    def value_and_gradient(self, C: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            C = C.detach().requires_grad_()
+            value = self.cost(self.data, C)
+            return value.detach(), torch.autograd.grad(value.sum(), C)[0]
+
+    def precondition(self, C: Tensor, V: Tensor) -> Tensor:
+        return V  # the quadratic's curvature is not this cost's
+
+
+METHODS = {
+    "biorthogonal": Coupled,
+    "least-squares": LeastSquares,
+    "penalty": Penalty,
+    "low-rank": LowRank,
+}
+
+
+def _violation(C: Tensor) -> Tensor:
+    C1, C2 = C.unbind(-3)
+    return C1 @ C2 - identity(C1)
+
+
+def _descend(
+    variable: Tensor,
+    evaluate: Callable[[], tuple[Tensor, Tensor]],
+    precondition: Callable[[Tensor], Tensor],
+    hessian: Callable[[Tensor], Tensor] | None,
+    settings: Settings,
+) -> Report:
+    """Minimise over one tensor, in place."""
+
+    def evaluate_one() -> tuple[Tensor, Gradients]:
+        value, gradient = evaluate()
+        return value, [gradient]
+
+    objective = Objective([variable], evaluate_one, entrywise(precondition))
+    if hessian is not None:
+        objective.hessian = lambda: entrywise(hessian)
+    reports: list[Report] = []
+    solve(objective, settings, finish=lambda driver: reports.append(driver.report()))
+    return reports[0]

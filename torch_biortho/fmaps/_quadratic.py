@@ -1,0 +1,62 @@
+"""The cost as a quadratic form, from Gram matrices that are formed once."""
+
+import torch
+from torch import Tensor
+
+from ..geometry._linalg import identity
+from ._data import Data
+
+
+class Quadratic:
+    """⟨C, HC⟩ − 2⟨C, T⟩ for C = (C1, C2): the cost, less a constant."""
+
+    def __init__(self, data: Data) -> None:
+        F, self._M, L = data
+        self._left = F.mT @ F
+        self.T = F.mT @ F.flip(-3)
+        self._coupling = None
+        diagonal = self._M.mT  # what column j of C adds to the diagonal of its own block
+        if L is not None:
+            R = L.flip(-4)
+            self._left = self._left + (L.mT @ L).sum(-3)
+            self._right = (R @ R.mT).sum(-3)
+            self._coupling = torch.cat([L.mT, L], dim=-3), torch.cat([R, R.mT], dim=-3)
+            diagonal = diagonal + self._right.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        blocks = self._left.unsqueeze(-3) + torch.diag_embed(diagonal)
+        if self._coupling is not None:
+            lefts, rights = self._coupling
+            blocks = blocks - torch.einsum("...mab,...mjj->...jab", lefts, rights)
+        self._block_inverses = _regularised_inverse(blocks)
+
+    def product(self, C: Tensor) -> Tensor:
+        """HC."""
+        result = torch.addcmul(self._left @ C, self._M, C)
+        if self._coupling is None:
+            return result
+        lefts, rights = self._coupling
+        return result + C @ self._right - (lefts @ C.unsqueeze(-3) @ rights).sum(-3)
+
+    def value_and_gradient(self, C: Tensor) -> tuple[Tensor, Tensor]:
+        half = self.product(C).sub_(self.T)
+        return (C * (half - self.T)).sum((-3, -2, -1)), half.mul_(2)
+
+    def precondition(self, V: Tensor) -> Tensor:
+        """H⁻¹V, leaving out how the operators couple one column of C to another."""
+        return (V.mT.unsqueeze(-2) @ self._block_inverses).squeeze(-2).mT
+
+    def orthogonal_start(self) -> Tensor:
+        """The polar factor of C1 + C2ᵀ, for the least-squares maps."""
+        C1, C2 = self.precondition(self.T).unbind(-3)
+        U, _, Vh = torch.linalg.svd(C1 + C2.mT)
+        return U @ Vh
+
+
+def _regularised_inverse(blocks: Tensor) -> Tensor:
+    """A ridge keeps the blocks definite where there are too few descriptors and no mask."""
+    finfo = torch.finfo(blocks.dtype)
+    diagonals = blocks.diagonal(dim1=-2, dim2=-1)
+    scale = diagonals.amax((-3, -2, -1), keepdim=True)
+    diagonals += finfo.eps**0.6 * torch.where(scale > 0, scale, 1)
+    factors = torch.linalg.cholesky_ex(blocks)[0]
+    roots = torch.linalg.solve_triangular(factors, identity(factors), upper=False)
+    return roots.mT @ roots

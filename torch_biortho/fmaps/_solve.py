@@ -1,0 +1,119 @@
+"""The front door for functional maps."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import unpack
+from ..geometry._parameter import as_tensor, checked_point
+from ..geometry._precision import without_autocast
+from ..optim import Report
+from ..optim._settings import OWN_OPTION, Settings
+from ._data import Data, checked_data
+from ._implicit import Minimiser
+from ._methods import METHODS
+from ._quadratic import Quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class Maps(Report):
+    """What :func:`solve` found: the solver's :class:`~torch_biortho.optim.Report`, and two maps.
+
+    Attributes:
+        C1: ``(..., k, k)``, with A C1 ≈ B.
+        C2: ``(..., k, k)``, with B C2 ≈ A.
+
+    Example:
+        >>> maps = tb.fmaps.solve(torch.eye(3), 2 * torch.eye(3))
+        >>> maps.C2.diagonal(), maps.message
+        (tensor([0.5000, 0.5000, 0.5000]), 'converged')
+    """
+
+    __module__ = "torch_biortho.fmaps"
+
+    C1: Tensor = field(repr=False)
+    C2: Tensor = field(repr=False)
+
+
+def solve(
+    A: Any,
+    B: Any,
+    *,
+    W: Any = None,
+    W2: Any = None,
+    mu: Any = 0.01,
+    operators: tuple[Any, Any] | None = None,
+    start: Any = None,
+    method: str = "biorthogonal",
+    alpha: float | None = None,
+    solver: str = "lbfgs",
+    max_iter: int = 5000,
+    tolerance_change: float | None = None,
+) -> Maps:
+    """Minimise ‖A C1 − B‖² + ‖A − B C2‖² + mu (‖W ⊙ C1‖² + ‖W2 ⊙ C2‖²) over C1 C2 = I.
+
+    Leading dimensions broadcast, and are independent problems. Gradients flow from the maps and
+    the loss to A, B, the masks, mu and the operators, except for the method ``"low-rank"``.
+
+    Args:
+        A: ``(..., q, k)``, the coefficients of q functions on the first shape.
+        B: ``(..., q, k)``, those of the corresponding functions on the second.
+        W: ``(..., k, k)``, such as :func:`funnel_mask`; by default none.
+        W2: the mask of C2; by default W.
+        mu: the masks' weight, a number or ``(...)``.
+        operators: (P, Q), each ``(..., m, k, k)``. Adds Σᵢ ‖PᵢC1 − C1Qᵢ‖² + ‖C2Pᵢ − QᵢC2‖².
+        start: a first C1; by default the orthogonal matrix nearest to the least-squares maps.
+        method: ``"biorthogonal"``, or a baseline without the exact constraint:
+            ``"least-squares"``, ``"penalty"`` or ``"low-rank"``.
+        alpha: the weight of the penalty (1e6) or of the nuclear norm (0.1).
+        solver: ``"lbfgs"``, ``"cg"`` or ``"trust-region"``.
+        max_iter: of the solver.
+        tolerance_change: of the solver; by default 1e-5, and 1e-11 for float64 inputs that
+            require a gradient.
+
+    Example:
+        >>> A = torch.randn(8, 40, 5, dtype=torch.float64)
+        >>> C = torch.linalg.qr(torch.randn(8, 5, 5, dtype=torch.float64)).Q
+        >>> torch.allclose(tb.fmaps.solve(A, A @ C).C1, C)
+        True
+    """
+    for name, value, choices in (("method", method, METHODS), ("solver", solver, OWN_OPTION)):
+        if value not in choices:
+            raise ValueError(f"Unknown {name} {value!r}. Choose one of {list(choices)}.")
+    if alpha is not None and not (method in ("penalty", "low-rank") and 0 < alpha < math.inf):
+        raise ValueError(f"alpha is {alpha}. Pass a positive weight, for 'penalty' or 'low-rank'.")
+    A = as_tensor(A, "A")
+    with without_autocast(A.device):
+        data, start = checked_data(A, B, W, W2, mu, operators, start)
+        tracked = any(tensor is not None and tensor.requires_grad for tensor in data)
+        if tracked and not METHODS[method].differentiable:
+            raise ValueError(f"Method {method!r} has no gradients. Detach the inputs.")
+        if tolerance_change is None:
+            tolerance_change = 1e-11 if tracked and A.dtype == torch.float64 else 1e-5
+        settings = Settings(solver, max_iter, None, None, 0.0, tolerance_change)
+        with torch.inference_mode(False), torch.no_grad():
+            constants = Data._make(t if t is None else t.detach().clone() for t in data)
+            chosen = METHODS[method](constants, alpha)
+            C, report = chosen.run(_first_maps(chosen.quadratic, start), settings)
+        if tracked:
+            C = Minimiser.apply(chosen, C, *data)
+        loss = chosen.cost(data, C)
+    C1, C2 = (half.contiguous() for half in C.to(A.dtype).unbind(-3))
+    fields = vars(report) | {
+        "loss": loss.to(A.dtype),
+        "gradient_norm": report.gradient_norm.to(A.dtype),
+    }
+    return Maps(**fields, C1=C1, C2=C2)
+
+
+def _first_maps(quadratic: Quadratic, start: Tensor | None) -> Tensor:
+    if start is None:
+        C1 = quadratic.orthogonal_start()
+        return torch.stack([C1, C1.mT], dim=-3)
+    try:
+        return torch.stack(unpack(checked_point(start)), dim=-3)
+    except ValueError as error:
+        raise ValueError(f"`start` must be invertible. {error}") from None
