@@ -1,0 +1,85 @@
+"""What the benchmarks share: options, clocks, and the record of a run."""
+
+import argparse
+import contextlib
+import json
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+import torch
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def parser(description: str | None, threads: tuple[int, ...] = (1,)) -> argparse.ArgumentParser:
+    """Options that every benchmark has. `args.threads` is a list."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--device", type=torch.device, default="cpu")
+    options.add_argument("--threads", type=int, nargs="+", default=list(threads))
+    options.add_argument("--out", type=Path, default=RESULTS, help="folder for figures and plots")
+    return options
+
+
+@contextlib.contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Limit torch, and the BLAS under NumPy and SciPy."""
+    before = torch.get_num_threads()
+    with threadpoolctl.threadpool_limits(count):
+        torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+def now(device: torch.device) -> float:
+    """Seconds, once the device has finished what it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def seconds(work: Callable[[], Any], device: torch.device, calls: int = 1) -> float:
+    """The mean time of a call."""
+    start = now(device)
+    for _ in range(calls):
+        work()
+    return (now(device) - start) / calls
+
+
+def fastest(
+    rivals: dict[str, Callable[[], Any]], device: torch.device, rounds: int = 3, calls: int = 1
+) -> dict[str, float]:
+    """Each rival's best round. They take turns, so that a busy machine slows all alike."""
+    times = [{n: seconds(work, device, calls) for n, work in rivals.items()} for _ in range(rounds)]
+    return {name: min(each[name] for each in times) for name in rivals}
+
+
+def record(name: str, args: argparse.Namespace, results: Any, peers: tuple[str, ...] = ()) -> None:
+    """Write the raw figures, with the versions of our packages and of `peers`, and the hardware."""
+    packages = ("torch", "geoopt", "numpy", "torch-biortho", *peers)
+    report = {
+        "versions": {"python": platform.python_version(), **{p: version(p) for p in packages}},
+        "hardware": _hardware(args.device),
+        "device": str(args.device),
+        "results": results,
+    }
+    args.out.mkdir(parents=True, exist_ok=True)
+    path = args.out / f"{name}.json"
+    path.write_text(json.dumps(report) + "\n")
+    print(f"Wrote {path}")
+
+
+def _hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores"
