@@ -1,0 +1,212 @@
+"""From two meshes to a correspondence."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from . import _terms
+from ._arguments import as_matrix, as_vertices, check_count, to_numpy
+from ._candidates import TIP_BASIS, candidates
+from ._mesh import Mesh, load
+from ._nearest import nearest_on
+from ._refine import Refiner
+from ._sampling import MOST_SAMPLES
+from ._spectrum import check_room, eigenpairs
+from ._surface import Floats, Indices, Surface, surface_of
+
+# The rival maps are small and loosely solved: they only have to get the limbs right.
+TRIAL_SIZE, TRIAL_ITERATIONS = 20, 15
+ITERATIONS = 200
+# Rounds of refinement: the number of samples, and the sizes that the map grows through.
+TRIAL_ROUND = (500, (22, 24, 26, 28, 30))
+ROUNDS = ((1000, (35, 40, 45, 50, 55, 60, 65, 70, 75, 80)), (MOST_SAMPLES, (90, 100, 100, 100)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Match:
+    """A correspondence between a source of n vertices and a target of m, in NumPy arrays.
+
+    Attributes:
+        source, target: the two meshes.
+        source_to_target: (n,) int64, the target vertex that each source vertex goes to.
+        target_to_source: (m,) int64, the other way.
+        C1: (k, k). If a function has the coefficients `a` in `basis(source, k)`, its counterpart
+            has `a @ C1` in `basis(target, k)`.
+        C2: (k, k), the other way.
+
+    >>> import trimesh
+    >>> sphere = trimesh.creation.icosphere(2)
+    >>> from_maps(sphere, sphere, np.eye(9))
+    <Match: 162 to 162 vertices, k = 9>
+    """
+
+    source: Mesh
+    target: Mesh
+    source_to_target: Indices
+    target_to_source: Indices
+    C1: Floats
+    C2: Floats
+
+    def transfer(self, values: Any, *, reverse: bool = False) -> Any:
+        """Carry per-vertex values (n, ...) from the source to the target, giving (m, ...).
+
+        Each target vertex takes the value of its match, so labels and colours stay exact. A tensor
+        gives a tensor. With `reverse`, values go from the target to the source.
+
+        >>> import trimesh
+        >>> sphere = trimesh.creation.icosphere(2)
+        >>> from_maps(sphere, sphere, np.eye(9)).transfer(np.arange(162))[:4].tolist()
+        [0, 1, 2, 3]
+        """
+        origin = self.target if reverse else self.source
+        index = self.source_to_target if reverse else self.target_to_source
+        values = values if isinstance(values, torch.Tensor) else np.asarray(values)
+        if values.shape[:1] != (len(origin.vertices),):
+            raise ValueError(
+                f"values have shape {tuple(values.shape)}. Pass one row for each of the "
+                f"{len(origin.vertices)} vertices of {origin.name}."
+            )
+        return values[index]
+
+    def __repr__(self) -> str:
+        n, m = len(self.source_to_target), len(self.target_to_source)
+        return f"<Match: {n} to {m} vertices, k = {len(self.C1)}>"
+
+
+def match(
+    source: Mesh | Any,
+    target: Mesh | Any,
+    *,
+    landmarks: Any = None,
+    k: int = 30,
+    refine: bool = True,
+    progress: bool = False,
+) -> Match:
+    """Find which points correspond on two whole shapes of one kind, such as two poses of a body.
+
+    The result does not depend on position, rotation, units or the order of the vertices.
+
+    Args:
+        source, target: meshes, or anything `load` takes. A `Mesh` keeps its basis and
+            descriptors, so load a shape once to match it many times.
+        landmarks: (l, 2) known pairs of a source and a target vertex.
+        k: the size of `C1` and `C2`. It has no effect on refined point maps.
+        refine: if false, return the maps that the descriptors give, and their nearest neighbours.
+        progress: show a progress bar on standard error.
+
+    Returns:
+        A `Match` with `.source_to_target`, `.target_to_source`, and `.C1 @ .C2` = I to rounding.
+
+    Raises:
+        ValueError: if a mesh has fewer than max(k, 30) connected vertices or no area, or a
+            landmark is out of range.
+
+    >>> import trimesh
+    >>> ball = trimesh.creation.icosphere(2)
+    >>> x, y, z = ball.vertices.T
+    >>> pebble = ball.vertices * (3 + x + x * y + y * z * z + z**3)[:, None]
+    >>> found = match((pebble, ball.faces), (10 * pebble[::-1], 161 - ball.faces))
+    >>> found.source_to_target[:4].tolist()
+    [161, 160, 159, 158]
+    >>> np.allclose(found.C1 @ found.C2, np.eye(30))
+    True
+    """
+    check_count("k", k, 2)
+    source, target = load(source), load(target)
+    pairs = _check_landmarks(landmarks, source, target)
+    a, b = surface_of(source), surface_of(target)
+    for surface in (a, b):
+        check_room(surface, max(k, TIP_BASIS))
+    pins = np.stack([a.point_of[pairs[:, 0]], b.point_of[pairs[:, 1]]], axis=1)
+
+    with tqdm(total=5, desc="matching", unit="stage", disable=not progress) as bar:
+        for surface in (a, b):
+            eigenpairs(surface, k)
+            _terms.descriptor_terms(surface, TRIAL_SIZE)
+            bar.update()
+
+        refiner = Refiner(a, b, pins)
+        maps = _terms.solve(a, b, candidates(a, b, pins, TRIAL_SIZE), TRIAL_ITERATIONS)
+        count = TRIAL_ROUND[0]
+        trials = [
+            refiner.run(refiner.start(C1 + C2.T, count), *TRIAL_ROUND) for C1, C2 in zip(*maps)
+        ]
+        best = int(np.argmin([refiner.misfit(trial, count) for trial in trials]))
+        bar.update()
+
+        if refine:
+            state = trials[best]
+            for count, sizes in ROUNDS:
+                state = refiner.run(state, count, sizes)
+            bar.update()
+            forward, backward = refiner.point_maps(state)
+            C1, C2 = _terms.fit(a, b, forward, backward, k)
+        else:
+            (C1,), (C2,) = _terms.solve(a, b, [candidates(a, b, pins, k)[best]], ITERATIONS)
+            bar.update()
+            forward, backward = point_maps(a, b, eigenpairs(a, k)[1], eigenpairs(b, k)[1], C1, C2)
+        bar.update()
+
+    result = on_vertices(source, target, forward, backward, C1, C2)
+    result.source_to_target[pairs[:, 0]] = pairs[:, 1]
+    result.target_to_source[pairs[:, 1]] = pairs[:, 0]
+    return result
+
+
+def from_maps(source: Mesh | Any, target: Mesh | Any, C1: Any, C2: Any = None) -> Match:
+    """Turn functional maps of your own, such as those of `fmaps.solve`, into point maps.
+
+    Source vertex i goes to the vertex whose row of the target's basis is nearest to row i of
+    Φ C1, and the same with C2 the other way. Nothing is refined.
+
+    Args:
+        source, target: meshes, or anything `load` takes.
+        C1: (k, k), in `basis(source, k)` and `basis(target, k)`, acting on rows as in `Match`.
+        C2: (k, k), the map back; by default the inverse of `C1`.
+
+    >>> import trimesh
+    >>> sphere = trimesh.creation.icosphere(2)
+    >>> from_maps(sphere, sphere, np.eye(9)).source_to_target[:4].tolist()
+    [0, 1, 2, 3]
+    """
+    source, target = load(source), load(target)
+    C1 = as_matrix("C1", C1)
+    C2 = np.linalg.pinv(C1) if C2 is None else as_matrix("C2", C2)
+    k = len(C1)
+    if not C1.shape == C2.shape == (k, k):
+        raise ValueError(f"the maps have shapes {C1.shape} and {C2.shape}. Both must be (k, k).")
+    a, b = surface_of(source), surface_of(target)
+    forward, backward = point_maps(a, b, eigenpairs(a, k)[1], eigenpairs(b, k)[1], C1, C2)
+    return on_vertices(source, target, forward, backward, C1, C2)
+
+
+def point_maps(
+    a: Surface, b: Surface, X: Floats, Y: Floats, C1: Floats, C2: Floats
+) -> tuple[Indices, Indices]:
+    return nearest_on(b, X @ C1, Y), nearest_on(a, Y @ C2, X)
+
+
+def on_vertices(
+    source: Mesh, target: Mesh, forward: Indices, backward: Indices, C1: Floats, C2: Floats
+) -> Match:
+    """Restate maps between the points of two surfaces for the vertices of their meshes."""
+    a, b = surface_of(source), surface_of(target)
+    there, back = b.vertex_of[forward[a.point_of]], a.vertex_of[backward[b.point_of]]
+    return Match(source, target, there.astype(np.int64), back.astype(np.int64), C1, C2)
+
+
+def _check_landmarks(landmarks: Any, source: Mesh, target: Mesh) -> Indices:
+    pairs = to_numpy([] if landmarks is None else landmarks)
+    if not pairs.size:
+        return np.empty((0, 2), np.int64)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(
+            f"landmarks have shape {pairs.shape}. Pass (l, 2): a source and a target vertex a row."
+        )
+    columns = [as_vertices("landmark", *each) for each in zip(pairs.T, (source, target))]
+    return np.stack(columns, axis=1)
