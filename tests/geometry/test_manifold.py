@@ -6,6 +6,7 @@ import torch
 from oracles import DTYPES, conditioned_pair, dense_projection, relative_error, residual
 
 import torch_biortho as tb
+from torch_biortho.geometry._retraction import retract
 
 SHAPES = [(1, 1), (1, 4), (4, 4), (3, 7)]
 
@@ -107,8 +108,22 @@ def test_steps_leave_along_the_vector(manifold, r, n):
 def test_series_and_solves_are_one_retraction(size):
     x = conditioned_pair(3, 7)
     u = tangent_at(tb.Biorthogonal(), x, size)
-    by_solves = tb.Biorthogonal("invariant").retr(x, u)
+    by_solves = retract(x, u, may_synchronise=False)
     assert relative_error(tb.Biorthogonal().retr(x, u), by_solves) < 1e-15
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [40, 60])
+@pytest.mark.parametrize("size", [1e-6, 1e-3, 0.03, 0.249, 0.251])
+def test_series_reaches_rounding_when_it_converges_slowest(size, n, dtype):
+    x = conditioned_pair(40, n, dtype=dtype, batch=(2,))
+    direction = torch.randn(40, 1, dtype=dtype)
+    E = -size * direction @ direction.mH / direction.norm() ** 2  # its powers shrink only by size
+    u = torch.zeros_like(x)
+    u[1, 0] = E @ x[1, 0]
+    found, eps = tb.Biorthogonal().retr(x, u), torch.finfo(dtype).eps
+    assert relative_error(found, retract(x, u, may_synchronise=False)) < 10 * eps
+    assert residual(found) < 20 * eps
 
 
 @pytest.mark.parametrize("n", [3, 5])

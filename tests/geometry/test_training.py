@@ -7,6 +7,7 @@ from oracles import conditioned_pair, relative_error, residual
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_biortho as tb
+from torch_biortho.geometry._retraction import retract
 
 OPTIMIZERS = {
     "adam": lambda w: geoopt.optim.RiemannianAdam([w], lr=3e-2),
@@ -27,6 +28,15 @@ def test_no_drift_in_3000_noisy_steps(r, n, metric, optimizer):
         optimizer.step()
     assert residual(w) < 1e-5
     assert (w - target).norm() < 0.8 * before
+
+
+@pytest.mark.parametrize("n", [12, 20])
+def test_no_drift_by_solves_alone(n):
+    """The path of the invariant metric on a GPU, which the CPU takes only for long steps."""
+    x = tb.Biorthogonal().origin(2, 12, n)
+    for _ in range(1000):
+        x = retract(x, 1e-3 * torch.randn_like(x), may_synchronise=False)
+    assert residual(x) < 1e-6
 
 
 class LargestTensor(TorchDispatchMode):

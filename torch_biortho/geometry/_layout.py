@@ -1,7 +1,11 @@
 """How a pair is stored: one tensor (..., 2, r, n) that holds X and Yᴴ."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+
+from ._linalg import add_product
 
 PAIR_DIMS = (-3, -2, -1)
 
@@ -13,6 +17,14 @@ def join(X: Tensor, Y: Tensor) -> Tensor:
 def split(pair: Tensor) -> tuple[Tensor, Tensor]:
     X, Yh = pair.unbind(-3)
     return X, Yh.mH
+
+
+def add_rows(
+    pair: Tensor, factors: Sequence[Tensor], rows: Sequence[Tensor], alpha: float = 1.0
+) -> Tensor:
+    """Add alpha·factors[i]·rows[i] to each stored half. Each factor is r × r."""
+    halves = zip(pair.unbind(-3), factors, rows)
+    return torch.stack([add_product(*operands, alpha) for operands in halves], dim=-3)
 
 
 def is_square(matrix: Tensor) -> bool:

@@ -23,6 +23,13 @@ def inverse(A: Tensor) -> Tensor:
     return solve(A, identity(A).expand_as(A))
 
 
+def add_product(base: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0) -> Tensor:
+    """base + alpha·AB, in one pass if these are single matrices."""
+    if base.ndim == A.ndim == B.ndim == 2:
+        return torch.addmm(base, A, B, alpha=alpha)
+    return base.add(A @ B, alpha=alpha)
+
+
 def norm(A: Tensor, dim: int | tuple[int, ...] = (-2, -1), keepdim: bool = False) -> Tensor:
     return torch.linalg.vector_norm(A, dim=dim, keepdim=keepdim)
 

@@ -50,6 +50,9 @@ class Biorthogonal(geoopt.Manifold):
     def _metric(self) -> Metric:
         return METRICS[self.metric]
 
+    def _may_synchronise(self, x: Tensor) -> bool:
+        return self._metric.may_synchronise or x.is_cpu
+
     def extra_repr(self) -> str:
         return f"metric={self.metric!r}"
 
@@ -84,11 +87,11 @@ class Biorthogonal(geoopt.Manifold):
         """
         self._assert_check_shape(x.shape, "x")
         require_supported(x.dtype, "The pair")
-        return repair(x, may_synchronise=self._metric.may_synchronise or x.is_cpu)
+        return repair(x, may_synchronise=self._may_synchronise(x))
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """Step from x along u. The result is feasible to rounding, even if u is not tangent."""
-        return retract(x, u, may_synchronise=self._metric.may_synchronise)
+        return retract(x, u, may_synchronise=self._may_synchronise(x))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The group exponential (X e^A, e^(−A) Y). It is not the Euclidean metric's geodesic."""
@@ -97,7 +100,7 @@ class Biorthogonal(geoopt.Manifold):
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carry v from x to the tangent space at y. Linear, but not an isometry."""
         moved = transport(y, v)
-        return moved.expand(torch.broadcast_shapes(x.shape, moved.shape))
+        return moved if moved.shape == x.shape else torch.broadcast_tensors(moved, x)[0]
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """Not available: raises NotImplementedError."""

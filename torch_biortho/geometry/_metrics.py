@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._layout import PAIR_DIMS, is_square
-from ._linalg import as_matrix, identity
+from ._layout import PAIR_DIMS, add_rows, is_square, join, split
+from ._linalg import add_product, as_matrix, identity
 from ._precision import full_precision
 from ._sylvester import factorise
-from ._tangent import defect, normal, transport
+from ._tangent import defect, transport
 
 
 class Metric(NamedTuple):
@@ -28,6 +28,8 @@ def _dot(u: Tensor, v: Tensor | None) -> Tensor:
 @full_precision
 def _euclidean_inner(point: Tensor, u: Tensor, v: Tensor | None) -> Tensor:
     product = _dot(u, v)
+    if product.shape == point.shape[:-3]:  # broadcast_shapes takes as long as a small product
+        return product
     return product.expand(torch.broadcast_shapes(point.shape[:-3], product.shape))
 
 
@@ -41,26 +43,24 @@ def _euclidean_project(point: Tensor, vector: Tensor) -> Tensor:
         G, H = (point @ point.mH).unbind(-3)
         left = G @ multiplier.detach() + multiplier.detach() @ H
         multiplier = multiplier - sylvester.solve(left - left.detach())
-    return vector - normal(point, multiplier)
+    return add_rows(vector, (multiplier, multiplier.mH), point.unbind(-3)[::-1], alpha=-1)
 
 
-def _gram_factors(point: Tensor) -> Tensor:
-    """Cholesky factors of G and H. A shift by their own rounding error keeps them definite."""
-    grams = point @ point.mH
+def _inverse_roots(grams: Tensor) -> Tensor:
+    """L⁻¹ for G = LLᴴ, and the same for H. A shift by their rounding error keeps them definite."""
     largest = grams.diagonal(dim1=-2, dim2=-1).real.amax(-1)
-    shift = 4 * torch.finfo(point.dtype).eps * as_matrix(largest)
-    return torch.linalg.cholesky_ex(grams + shift * identity(grams))[0]
+    I = identity(grams)
+    shift = 4 * torch.finfo(grams.dtype).eps * as_matrix(largest)
+    factors = torch.linalg.cholesky_ex(grams + shift * I)[0]
+    return torch.linalg.solve_triangular(factors, I, upper=False)
 
 
 @full_precision
 def _invariant_inner(point: Tensor, u: Tensor, v: Tensor | None) -> Tensor:
     """tr(UᴴG⁻¹U') + tr(VH⁻¹V'ᴴ)."""
-    if is_square(point):  # G⁻¹ = YᴴY and H⁻¹ = XXᴴ
-        roots = point.flip(-3).mH
-        return _dot(roots @ u, None if v is None else roots @ v)
-    factors = _gram_factors(point)
-    u = torch.linalg.solve_triangular(factors, u, upper=False)
-    return _dot(u, None if v is None else torch.linalg.solve_triangular(factors, v, upper=False))
+    # For a square pair G⁻¹ = YᴴY and H⁻¹ = XXᴴ.
+    roots = point.flip(-3).mH if is_square(point) else _inverse_roots(point @ point.mH)
+    return _dot(roots @ u, None if v is None else roots @ v)
 
 
 @full_precision
@@ -68,17 +68,25 @@ def _invariant_project(point: Tensor, vector: Tensor) -> Tensor:
     """(U − ½CH⁻¹Yᴴ, V − ½XᴴG⁻¹C), where C = XV + UY."""
     if is_square(point):  # H⁻¹Yᴴ = X and XᴴG⁻¹ = Y
         return transport(point, vector)
-    factors = _gram_factors(point)
+    return _project_given_grams(point, vector, point @ point.mH)
+
+
+def _project_given_grams(point: Tensor, vector: Tensor, grams: Tensor) -> Tensor:
+    of_G, of_H = _inverse_roots(grams).unbind(-3)
     C = defect(point, vector)
-    halves = torch.linalg.solve_triangular(factors, torch.stack([C, C.mH], -3), upper=False)
-    halves = torch.linalg.solve_triangular(factors.mH, halves, upper=True)  # G⁻¹C, H⁻¹Cᴴ
-    return vector.sub((halves.mH @ point).flip(-3), alpha=0.5)
+    factors = C @ of_H.mH @ of_H, C.mH @ of_G.mH @ of_G
+    return add_rows(vector, factors, point.unbind(-3)[::-1], alpha=-0.5)
 
 
 @full_precision
 def _invariant_gradient(point: Tensor, gradient: Tensor) -> Tensor:
-    """The projection of (GΦ, ΨH)."""
-    return _invariant_project(point, (point @ point.mH) @ gradient)
+    """The projection of (GΦ, ΨH). For a square pair that is (XB, −BY), B = ½(XᴴΦ − ΨYᴴ)."""
+    if is_square(point):
+        (X, Y), (Phi, Psi) = split(point), split(gradient)
+        B = add_product(X.mH @ Phi, Psi, Y.mH, alpha=-1) / 2
+        return join(X @ B, -(Y.mH @ B.mH).mH)
+    grams = point @ point.mH
+    return _project_given_grams(point, grams @ gradient, grams)
 
 
 METRICS = {

@@ -70,12 +70,15 @@ def full_precision(function: F) -> F:
         tensors = [a for a in (*args, *kwargs.values()) if isinstance(a, Tensor)]
         dtype = functools.reduce(torch.promote_types, (t.dtype for t in tensors))
         require_supported(tensors[0].dtype, "The pair")
-        working = working_dtype(dtype, tensors[0].device)
+        device = tensors[0].device
+        working = working_dtype(dtype, device)
+        if all(t.dtype == working for t in tensors) and not autocast_is_on(device):
+            return function(*args, **kwargs)
 
         def widen(value: Any) -> Any:
             return value.to(working) if isinstance(value, Tensor) else value
 
-        with without_autocast(tensors[0].device):
+        with without_autocast(device):
             result = function(*map(widen, args), **{k: widen(v) for k, v in kwargs.items()})
         return result.to(dtype if result.is_complex() else _REAL.get(dtype, dtype))
 

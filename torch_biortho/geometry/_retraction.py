@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._layout import is_square, join, split
+from ._layout import add_rows, is_square, join, split
 from ._linalg import identity, inverse, norm, solve
 from ._precision import full_precision, peek
+
+# Beyond this ‖E‖ the series may need more products than two solves cost.
+_SERIES_REACH = 0.25
 
 
 @full_precision
@@ -14,22 +17,31 @@ def retract(point: Tensor, vector: Tensor, *, may_synchronise: bool) -> Tensor:
 
     X'Y' = I whatever X̃Ỹ was, so rounding does not pile up and `vector` need not be tangent.
     """
-    X, Y = split(point + vector)
+    moved = point + vector
+    X, Y = split(moved)
     I = identity(X)
     E = X @ Y - I
-    if may_synchronise and E.numel():
-        # A training step leaves E tiny, and the series of both inverses exact to rounding.
-        size, eps = peek(norm(E).amax()), torch.finfo(E.dtype).eps
-        if size <= eps ** (1 / 3):
-            left = right = E / -2
-            if size > eps**0.5:
-                second_order = left @ left
-                left, right = left + second_order, right + 2 * second_order
-            return join(X + left @ X, (Y.mH + right.mH @ Y.mH).mH)
+    if may_synchronise and E.numel() and (size := peek(norm(E).amax())) <= _SERIES_REACH:
+        return add_rows(moved, _corrections(E, size), moved.unbind(-3))
     X = solve(I + E / 2, X)
     if is_square(X):
         return join(X, inverse(X))
     return join(X, solve((X @ Y).mH, Y.mH).mH)
+
+
+def _corrections(E: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    """L and Rᴴ with X' = (I + L)X̃ and Y' = Ỹ(I + R), to rounding, for ‖E‖ ≤ size.
+
+    L = Σ (−E/2)ᵏ and R = ½ Σ (−E)ᵏ over k ≥ 1. A training step needs only a few terms.
+    """
+    rounding = torch.finfo(E.dtype).eps * E.shape[-1] ** 0.5
+    left = right = E * -0.5
+    power, k, next_size = E, 1, size * size
+    while next_size > rounding:
+        power, k = power @ E, k + 1
+        left, right = left.add(power, alpha=(-0.5) ** k), right.add(power, alpha=(-1) ** k / 2)
+        next_size = size * peek(norm(power).amax())
+    return left, right.mH
 
 
 @full_precision

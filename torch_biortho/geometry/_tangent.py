@@ -2,14 +2,15 @@
 
 from torch import Tensor
 
-from ._layout import join, split
+from ._layout import add_rows, join, split
+from ._linalg import add_product
 from ._precision import full_precision
 
 
 def defect(point: Tensor, vector: Tensor) -> Tensor:
     """C = XV + UY, which is zero for a tangent vector."""
     (X, Y), (U, V) = split(point), split(vector)
-    return X @ V + U @ Y
+    return add_product(X @ V, U, Y)
 
 
 def normal(point: Tensor, multiplier: Tensor) -> Tensor:
@@ -33,4 +34,5 @@ def spread_adjoint(point: Tensor, covector: Tensor) -> Tensor:
 @full_precision
 def transport(point: Tensor, vector: Tensor) -> Tensor:
     """(U − ½CX, V − ½YC): an oblique projection onto the tangent space, by products alone."""
-    return vector.sub(spread(point, defect(point, vector)), alpha=0.5)
+    C = defect(point, vector)
+    return add_rows(vector, (C, C.mH), point.unbind(-3), alpha=-0.5)
