@@ -18,6 +18,7 @@ from ._nearest import nearest, nearest_on
 from ._sampling import samples
 from ._spectrum import BASIS_SIZE, eigenpairs, screened_solver
 from ._surface import Floats, Indices, Surface, sum_by
+from ._terms import polar
 
 # What a unit of each coordinate counts for when pairing points, against a unit of position.
 NORMAL, SPECTRAL, CURVATURE, SHOT = 0.04, 0.006, 0.025, 0.015
@@ -79,7 +80,7 @@ class Refiner:
     def start(self, C: Floats, count: int) -> State:
         """Bend `count` samples to where a functional map alone puts them."""
         a, b = self.levels(count)
-        C = _polar(C)
+        C = polar(C)
         ours, theirs = a.vectors[:, : len(C)] @ C, b.vectors[:, : len(C)]
         pairs = Pairs(nearest(ours, theirs), nearest(theirs, ours))
         return State(C, *self._bend(a, b, b.points[pairs.forward], pairs, rounds=3))
@@ -92,7 +93,7 @@ class Refiner:
         for size in sizes:
             pairs = _pair(a, b, state)
             X, Y = a.vectors[:, :size], b.vectors[:, :size]
-            C = _polar((X.T * a.area) @ Y[pairs.forward] + (X[pairs.backward].T * b.area) @ Y)
+            C = polar((X.T * a.area) @ Y[pairs.forward] + (X[pairs.backward].T * b.area) @ Y)
             state = State(C, *self._bend(a, b, state.positions, pairs, rounds=1))
         return state
 
@@ -187,11 +188,6 @@ def _rotations(a: Level, positions: Floats, normals: Floats) -> Floats:
     # Pooling over two rings resists twisting, which costs the edges almost nothing.
     U, _, Vh = np.linalg.svd((a.ring @ (a.ring @ moments)).reshape(-1, 3, 3))
     U[..., 2] *= np.sign(np.linalg.det(U @ Vh))[:, None]
-    return U @ Vh
-
-
-def _polar(matrix: Floats) -> Floats:
-    U, _, Vh = np.linalg.svd(matrix)
     return U @ Vh
 
 

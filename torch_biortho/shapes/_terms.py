@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ WAVE_WEIGHTS = (0.1, 1.0, 1.0)
 ANCHOR_WEIGHTS = (0.3, 1.0, 3.0)
 MASK_WEIGHT = 0.3
 WAVES = 12
+START_ITERATIONS = 30
 # Wide, so that an anchor's bump has a gradient all along its limb.
 ANCHOR_WIDTH = 0.5
 
@@ -73,7 +75,10 @@ def solve(
     values = (torch.tensor(eigenpairs(s, A.shape[-1])[0], device="cpu") for s in (source, target))
     W = fmaps.resolvent_mask(*values)
     mu = MASK_WEIGHT / max(float(W.square().sum()), 1e-2)
-    result = fmaps.solve(A, B, W=W, W2=W.mT, mu=mu, operators=(P, Q), max_iter=max_iter)
+    problem = partial(fmaps.solve, A, B, W=W, W2=W.mT, mu=mu, operators=(P, Q))
+    # The operators couple all entries of a map, so only a full unconstrained solve starts it well.
+    free = problem(method="least-squares", max_iter=START_ITERATIONS)
+    result = problem(start=polar((free.C1 + free.C2.mT).numpy()), max_iter=max_iter)
     return result.C1.numpy(), result.C2.numpy()
 
 
@@ -88,6 +93,12 @@ def fit(
     A, B = torch.from_numpy(np.linalg.qr(rows, mode="r")).split(k, dim=1)
     result = fmaps.solve(A, B)
     return result.C1.numpy(), result.C2.numpy()
+
+
+def polar(matrices: Floats) -> Floats:
+    """The nearest orthogonal matrices."""
+    U, _, Vh = np.linalg.svd(matrices)
+    return U @ Vh
 
 
 def _stack(arrays: Sequence[Floats]) -> torch.Tensor:
