@@ -10,6 +10,7 @@ with warnings.catch_warnings():
     importlib.import_module("geoopt")
 
 from . import fmaps, nn, optim
+from ._checks import TaylorCheck, check_gradient, check_hessian, check_retraction
 from ._minimize import Result, minimize
 from .geometry import Biorthogonal, parameter, unpack
 from .optim._report import Status
@@ -21,6 +22,10 @@ __all__ = [
     "Biorthogonal",
     "Result",
     "Status",
+    "TaylorCheck",
+    "check_gradient",
+    "check_hessian",
+    "check_retraction",
     "fmaps",
     "minimize",
     "nn",

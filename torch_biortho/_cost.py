@@ -7,12 +7,33 @@ import torch
 from torch import Tensor
 
 from .geometry._layout import join, split
-from .optim._objective import checked_like, checked_loss
+from .optim._objective import Gradients, Objective, checked_like, checked_loss, entrywise
 
 Cost = Callable[[Tensor, Tensor], Tensor]
 Gradient = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 # (X, Y, U, V) -> a pair shaped like (U, V), linear in U and V.
 PairMap = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def pair_objective(
+    point: Tensor,
+    f: Cost,
+    gradient: Gradient | None,
+    hessian: PairMap | None,
+    preconditioner: PairMap | None,
+) -> Objective:
+    def evaluate() -> tuple[Tensor, Gradients]:
+        loss, egrad = value_and_gradient(f, gradient, point)
+        return loss, [egrad]
+
+    objective = Objective([point], evaluate)
+    if preconditioner is not None:
+        objective.precondition = entrywise(
+            lambda vector: apply_pair_map(preconditioner, point, vector, "preconditioner")
+        )
+    if hessian is not None or gradient is None:
+        objective.hessian = lambda: entrywise(euclidean_hessian(f, hessian, point))
+    return objective
 
 
 def matrices(point: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,19 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._cost import (
-    Cost,
-    Gradient,
-    PairMap,
-    apply_pair_map,
-    euclidean_hessian,
-    matrices,
-    value_and_gradient,
-)
+from ._cost import Cost, Gradient, PairMap, matrices, pair_objective
 from .geometry import parameter
 from .optim import Report
 from .optim._driver import Driver
-from .optim._objective import Gradients, Objective, entrywise
 from .optim._observers import Recorder, calling_back
 from .optim._settings import OWN_OPTION, Settings
 from .optim._solve import solve
@@ -118,7 +109,7 @@ def minimize(
         with torch.inference_mode(False):
             point = parameter(X0, Y0)
             solve(
-                _objective(point, f, gradient, hessian, preconditioner),
+                pair_objective(point, f, gradient, hessian, preconditioner),
                 settings,
                 observers=[recorder, *([calling_back(callback, describe)] if callback else [])],
                 progress=progress,
@@ -135,24 +126,3 @@ def minimize(
         raise
     assert result is not None
     return result
-
-
-def _objective(
-    point: Tensor,
-    f: Cost,
-    gradient: Gradient | None,
-    hessian: PairMap | None,
-    preconditioner: PairMap | None,
-) -> Objective:
-    def evaluate() -> tuple[Tensor, Gradients]:
-        loss, egrad = value_and_gradient(f, gradient, point)
-        return loss, [egrad]
-
-    objective = Objective([point], evaluate)
-    if preconditioner is not None:
-        objective.precondition = entrywise(
-            lambda vector: apply_pair_map(preconditioner, point, vector, "preconditioner")
-        )
-    if hessian is not None or gradient is None:
-        objective.hessian = lambda: entrywise(euclidean_hessian(f, hessian, point))
-    return objective

@@ -120,8 +120,9 @@ class Penalty(LeastSquares):
         for self.alpha in (alpha / 1e4, alpha / 1e2, alpha):
             C, report = super().run(C, settings)
             reports.append(report)
-        counts = {n: sum(getattr(r, n) for r in reports) for n in ("iterations", "evaluations")}
-        return C, dataclasses.replace(report, **counts)
+        iterations = torch.stack([each.iterations for each in reports]).sum(0)
+        evaluations = torch.stack([each.evaluations for each in reports]).sum(0)
+        return C, dataclasses.replace(report, iterations=iterations, evaluations=evaluations)
 
 
 class LowRank(LeastSquares):

@@ -1,0 +1,45 @@
+"""What the solvers' tests share."""
+
+import pytest
+import torch
+from oracles import known_problem
+
+import torch_biortho as tb
+
+METHODS = {
+    "cg": tb.optim.ConjugateGradient,
+    "lbfgs": tb.optim.LBFGS,
+    "trust-region": tb.optim.TrustRegion,
+}
+each_method = pytest.mark.parametrize("method", METHODS)
+each_solver = pytest.mark.parametrize("solver", METHODS.values(), ids=METHODS)
+
+
+def closure_of(loss_function):
+    def closure():
+        loss = loss_function()
+        loss.sum().backward()
+        return loss
+
+    return closure
+
+
+def solve(solver, parameters, loss_function, max_iter=2000, **options):
+    optimizer = solver(parameters, max_iter=max_iter, **options)
+    optimizer.step(closure_of(loss_function))
+    return optimizer.report
+
+
+def pair_problem(r=4, n=4, dtype=torch.float64, batch=(), metric="euclidean"):
+    """A parameter, its loss as a function of no arguments, and the minimising X."""
+    cost, X0, answer = known_problem(r, n, dtype, batch)
+    w = tb.parameter(X0, metric=metric)
+    return w, lambda: cost(*tb.unpack(w)), answer
+
+
+def rosenbrock(x):
+    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+
+
+def leaf(values, dtype=torch.float64):
+    return torch.as_tensor(values, dtype=dtype).clone().requires_grad_()
