@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_matrix
 
-from ._descriptors import curvature, sampled_shot
+from ._descriptors import CURVATURE_SCALES, curvature, sampled_shot
 from ._nearest import nearest, nearest_on
+from ._polar import nearest_rotations, polar
 from ._sampling import samples
 from ._spectrum import BASIS_SIZE, eigenpairs, screened_solver
 from ._surface import Floats, Indices, Surface, sum_by
-from ._terms import polar
 
 # What a unit of each coordinate counts for when pairing points, against a unit of position.
 NORMAL, SPECTRAL, CURVATURE, SHOT = 0.04, 0.006, 0.025, 0.015
@@ -54,10 +54,9 @@ class Level:
         self.tail, self.head = self.ring.nonzero()
         self.edges = self.points[self.tail] - self.points[self.head]
         self.stiffness = csgraph.laplacian(self.ring).tocsc()
-
-    def around(self, values: Floats) -> Floats:
-        """Add up a value for each edge at the sample that the edge leaves."""
-        return sum_by(self.tail, values, len(self.index))
+        # Adds up a value for each edge at the sample that the edge leaves.
+        self.around = csr_matrix((self.ring.data, np.arange(len(self.tail)), self.ring.indptr))
+        self.spread = self.around @ (self.edges**2).sum(axis=1)
 
 
 class Refiner:
@@ -98,14 +97,21 @@ class Refiner:
         return state
 
     def misfit(self, state: State, count: int) -> float:
-        """The product of the mean gaps between paired points, so that none needs a weight."""
+        """The product of the mean gaps between paired points, and of the root of the strain.
+
+        A body turned back to front fits about as closely as it should, but has to bend more.
+        """
         a, b = self.levels(count)
         forward, backward = _pair(a, b, state)
         ours, theirs = _coordinates(state, a.normals, a.vectors, b.points, b.normals, b.vectors)
+        ours.append(a.features[:, : len(CURVATURE_SCALES)])
+        theirs.append(b.features[:, : len(CURVATURE_SCALES)])
         gaps = [
             a.area @ _lengths(u - v[forward]) + b.area @ _lengths(u[backward] - v)
             for u, v in zip(ours, theirs)
         ]
+        moved = state.positions[a.tail] - state.positions[a.head]
+        gaps.append(_lengths(moved - _turn(state.rotations[a.tail], a.edges)).mean() ** 0.5)
         if len(self.landmarks):
             X, Y = (eigenpairs(s, len(state.C))[1] for s in (self.source, self.target))
             miss = X[self.landmarks[:, 0]] @ state.C - Y[self.landmarks[:, 1]]
@@ -147,7 +153,7 @@ class Refiner:
             places = b.surface.points[pins] - _turn(rotations[a.cell_of[pinned]], offsets)
             goals = np.vstack([b.points[pairs.forward], b.points, places])
             edges = _turn(rotations[a.tail] + rotations[a.head], a.edges) / 2
-            positions = solve(a.around(edges) + sum_by(held, pull[:, None] * goals, count))
+            positions = solve(a.around @ edges + sum_by(held, pull[:, None] * goals, count))
         return positions, rotations
 
 
@@ -183,12 +189,10 @@ def _pair(a: Level, b: Level, state: State) -> Pairs:
 def _rotations(a: Level, positions: Floats, normals: Floats) -> Floats:
     """(s, 3, 3): the rotations that best take the edges and normals near each sample to theirs."""
     moved = positions[a.tail] - positions[a.head]
-    weights = NORMAL_SHARE * a.around((a.edges**2).sum(axis=1))
-    moments = a.around(_outer(moved, a.edges)) + weights[:, None] * _outer(normals, a.normals)
+    moments = a.around @ _outer(moved, a.edges)
+    moments += NORMAL_SHARE * a.spread[:, None] * _outer(normals, a.normals)
     # Pooling over two rings resists twisting, which costs the edges almost nothing.
-    U, _, Vh = np.linalg.svd((a.ring @ (a.ring @ moments)).reshape(-1, 3, 3))
-    U[..., 2] *= np.sign(np.linalg.det(U @ Vh))[:, None]
-    return U @ Vh
+    return nearest_rotations((a.ring @ (a.ring @ moments)).reshape(-1, 3, 3))
 
 
 def _outer(u: Floats, v: Floats) -> Floats:

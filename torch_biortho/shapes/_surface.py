@@ -11,7 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_matrix
+from scipy.sparse import coo_matrix, csc_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
@@ -73,9 +73,8 @@ def area_vectors(points: Floats, faces: Indices) -> Floats:
 
 def sum_by(labels: Indices, values: Floats, count: int) -> Floats:
     """Add up the rows of `values` that share a label."""
-    rows = np.arange(len(labels))
-    ones = np.ones(len(labels), values.dtype)
-    return coo_matrix((ones, (labels, rows)), (count, len(labels))) @ values
+    ones, starts = np.ones(len(labels), values.dtype), np.arange(len(labels) + 1)
+    return csc_matrix((ones, labels, starts), (count, len(labels))) @ values
 
 
 def unit(vectors: Floats) -> Floats:

@@ -11,6 +11,7 @@ import torch
 
 from .. import fmaps
 from ._descriptors import sampled_shot, wave_kernel
+from ._polar import polar
 from ._sampling import MOST_SAMPLES, edge_distances, samples
 from ._spectrum import eigenpairs, laplacian
 from ._surface import Floats, Indices, Surface, cached, sum_by
@@ -93,12 +94,6 @@ def fit(
     A, B = torch.from_numpy(np.linalg.qr(rows, mode="r")).split(k, dim=1)
     result = fmaps.solve(A, B)
     return result.C1.numpy(), result.C2.numpy()
-
-
-def polar(matrices: Floats) -> Floats:
-    """The nearest orthogonal matrices."""
-    U, _, Vh = np.linalg.svd(matrices)
-    return U @ Vh
 
 
 def _stack(arrays: Sequence[Floats]) -> torch.Tensor:
