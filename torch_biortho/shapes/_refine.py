@@ -21,7 +21,7 @@ from ._spectrum import BASIS_SIZE, eigenpairs, screened_solver
 from ._surface import Floats, Indices, Surface, sum_by
 
 # What a unit of each coordinate counts for when pairing points, against a unit of position.
-NORMAL, SPECTRAL, CURVATURE, SHOT = 0.04, 0.006, 0.025, 0.015
+NORMAL, SPECTRAL, CURVATURE, SHOT = 0.04, 0.013, 0.05, 0.04
 SHOT_COMPONENTS = 32
 # The pull of a paired point and of a landmark, against the stiffness of an edge.
 PULL, LANDMARK_PULL = 0.3, 3.0
