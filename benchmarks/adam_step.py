@@ -18,8 +18,8 @@ from . import _harness
 # isort: split
 import geoopt  # after torch_biortho, which silences its warnings on import
 
-SHAPES = [(256, 256), (128, 600)]
-RATES = [0.1, 1.0]
+# r, n and the learning rate, from cautious to as fast as still trains. Longer steps cost us more.
+CASES = [(256, 256, 0.1), (256, 256, 1), (256, 256, 3), (128, 600, 0.1), (128, 600, 1)]
 BATCH = 128
 
 
@@ -125,8 +125,7 @@ def describe(row: dict[str, Any]) -> str:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _harness.parser(__doc__, threads=(1, 2))
-    parser.add_argument("--steps", type=int, default=60, help="default: %(default)s")
-    parser.add_argument("--lr", type=float, nargs="+", default=RATES, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=50, help="default: %(default)s")
     args = parser.parse_args(argv)
     # Until it has freed one large block, as any real model does, glibc hands memory back to the
     # system after every step, and all the rivals would be timed on page faults.
@@ -134,10 +133,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = []
     for threads in args.threads:
         with _harness.using_threads(threads):
-            for r, n in SHAPES:
-                for lr in args.lr:
-                    rows.append({"threads": threads, **measure(r, n, lr, args.steps, args.device)})
-                    print(describe(rows[-1]), flush=True)
+            for case in CASES:
+                rows.append({"threads": threads, **measure(*case, args.steps, args.device)})
+                print(describe(rows[-1]), flush=True)
     _harness.record("adam_step", args, rows)
 
 
