@@ -29,7 +29,9 @@ class Minimiser(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         method, (C, *saved), needed = ctx.method, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        data = [t if t is None else t.detach().requires_grad_(n) for t, n in zip(saved, needed)]
+        data: list[Any] = [
+            t if t is None else t.detach().requires_grad_(n) for t, n in zip(saved, needed)
+        ]
         with torch.enable_grad(), without_autocast(C.device):
             z = torch.zeros_like(C, requires_grad=True)
             near = method.chart(C, z)

@@ -3,21 +3,23 @@
 import dataclasses
 from collections.abc import Callable
 
-import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry import Biorthogonal
 from ..geometry._linalg import identity
 from ..geometry._tangent import normal, spread, spread_adjoint, transport
 from ..optim import Report
+from ..optim._driver import Driver, Observer
 from ..optim._objective import Gradients, Objective, entrywise
+from ..optim._rows import to_host
 from ..optim._settings import Settings
 from ..optim._solve import solve
 from ._data import Data
+from ._frame import MapFrame
 from ._quadratic import Quadratic
 
-_MANIFOLD = Biorthogonal()
+# The solve may stop when the cost is estimated to be within this share of its minimum.
+_SHARE_LEFT = 1e-8
 # Norms of the low-rank method are smoothed over this share of their natural unit.
 _SMOOTHING = 1e-3
 
@@ -53,10 +55,12 @@ class LeastSquares:
     def chart_precondition(self, C: Tensor, z: Tensor) -> Tensor:
         return self.precondition(C, z)
 
-    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
+    def run(self, C: Tensor, settings: Settings, rough: bool) -> tuple[Tensor, Report]:
+        """Minimise from C. If `rough`, an accurate cost will do, whatever the maps' last digits."""
         C = C.clone()
-        evaluate = lambda: self.value_and_gradient(C)  # noqa: E731
-        return C, _descend(C, evaluate, lambda V: self.precondition(C, V), None, settings)
+        objective = _objective(C, lambda: self.value_and_gradient(C))
+        objective.precondition = entrywise(lambda V: self.precondition(C, V))
+        return C, _descend(objective, settings, [])
 
 
 class Coupled(LeastSquares):
@@ -74,8 +78,8 @@ class Coupled(LeastSquares):
         U, V = self.precondition(C, torch.stack([E @ C2.mT, -C1.mT @ E], dim=-3)).unbind(-3)
         return torch.stack([U @ C2 - C1 @ V, torch.zeros_like(E)], dim=-3)
 
-    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
-        point = geoopt.ManifoldTensor(transpose_second(C), manifold=_MANIFOLD)
+    def run(self, C: Tensor, settings: Settings, rough: bool) -> tuple[Tensor, Report]:
+        point = transpose_second(C)
 
         def evaluate() -> tuple[Tensor, Tensor]:
             value, gradient = self.value_and_gradient(transpose_second(point))
@@ -84,9 +88,18 @@ class Coupled(LeastSquares):
         def in_layout(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             return lambda vector: transpose_second(function(transpose_second(vector)))
 
-        precondition = in_layout(self.quadratic.precondition)
         hessian = in_layout(lambda V: self.quadratic.product(V).mul_(2))
-        report = _descend(point, evaluate, precondition, hessian, settings)
+        objective = _objective(point, evaluate)
+        objective.hessian = lambda: entrywise(hessian)
+        objective.frame = lambda: MapFrame(self.quadratic.block_inverses)
+        constant = to_host(self.quadratic.constant).reshape(-1)
+
+        def stop_when_little_is_left(driver: Driver) -> None:
+            cost = driver.whole(lambda run: run.at.loss) + constant
+            left = driver.whole(lambda run: run.at.gradient_norm) ** 2 / 2
+            driver.settle(left <= _SHARE_LEFT * cost)
+
+        report = _descend(objective, settings, [stop_when_little_is_left] if rough else [])
         return transpose_second(point), report
 
 
@@ -114,11 +127,12 @@ class Penalty(LeastSquares):
         along = transport(point, transpose_second(along))
         return transpose_second(along + spread(point, across) / (2 * self.alpha))
 
-    def run(self, C: Tensor, settings: Settings) -> tuple[Tensor, Report]:
+    def run(self, C: Tensor, settings: Settings, rough: bool) -> tuple[Tensor, Report]:
         # Steps along a narrow curved valley are short, so most of the way is gone in wider ones.
         alpha, reports = self.alpha, []
-        for self.alpha in (alpha / 1e4, alpha / 1e2, alpha):
-            C, report = super().run(C, settings)
+        wider = [weight for weight in (alpha / 1e4, alpha / 1e2) if weight >= 1]
+        for self.alpha in (*wider, alpha):
+            C, report = super().run(C, settings, rough)
             reports.append(report)
         iterations = torch.stack([each.iterations for each in reports]).sum(0)
         evaluations = torch.stack([each.evaluations for each in reports]).sum(0)
@@ -166,22 +180,17 @@ def _violation(C: Tensor) -> Tensor:
     return C1 @ C2 - identity(C1)
 
 
-def _descend(
-    variable: Tensor,
-    evaluate: Callable[[], tuple[Tensor, Tensor]],
-    precondition: Callable[[Tensor], Tensor],
-    hessian: Callable[[Tensor], Tensor] | None,
-    settings: Settings,
-) -> Report:
-    """Minimise over one tensor, in place."""
+def _objective(variable: Tensor, evaluate: Callable[[], tuple[Tensor, Tensor]]) -> Objective:
+    """A cost of one tensor, which the solver changes in place."""
 
     def evaluate_one() -> tuple[Tensor, Gradients]:
         value, gradient = evaluate()
         return value, [gradient]
 
-    objective = Objective([variable], evaluate_one, entrywise(precondition))
-    if hessian is not None:
-        objective.hessian = lambda: entrywise(hessian)
+    return Objective([variable], evaluate_one)
+
+
+def _descend(objective: Objective, settings: Settings, observers: list[Observer]) -> Report:
     reports: list[Report] = []
-    solve(objective, settings, finish=lambda driver: reports.append(driver.report()))
+    solve(objective, settings, observers=observers, finish=lambda end: reports.append(end.report()))
     return reports[0]

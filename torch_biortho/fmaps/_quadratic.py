@@ -8,12 +8,13 @@ from ._data import Data
 
 
 class Quadratic:
-    """⟨C, HC⟩ − 2⟨C, T⟩ for C = (C1, C2): the cost, less a constant."""
+    """⟨C, HC⟩ − 2⟨C, T⟩ for C = (C1, C2): the cost, less `constant`."""
 
     def __init__(self, data: Data) -> None:
         F, self._M, L = data
         self._left = F.mT @ F
         self.T = F.mT @ F.flip(-3)
+        self.constant = F.square().sum((-3, -2, -1))
         self._coupling = None
         diagonal = self._M.mT  # what column j of C adds to the diagonal of its own block
         if L is not None:
@@ -26,7 +27,7 @@ class Quadratic:
         if self._coupling is not None:
             lefts, rights = self._coupling
             blocks = blocks - torch.einsum("...mab,...mjj->...jab", lefts, rights)
-        self._block_inverses = _regularised_inverse(blocks)
+        self.block_inverses = _regularised_inverse(blocks)
 
     def product(self, C: Tensor) -> Tensor:
         """HC."""
@@ -42,13 +43,19 @@ class Quadratic:
 
     def precondition(self, V: Tensor) -> Tensor:
         """H⁻¹V, leaving out how the operators couple one column of C to another."""
-        return (V.mT.unsqueeze(-2) @ self._block_inverses).squeeze(-2).mT
+        return apply_blocks(self.block_inverses, V.mT).mT
 
     def orthogonal_start(self) -> Tensor:
         """The polar factor of C1 + C2ᵀ, for the least-squares maps."""
         C1, C2 = self.precondition(self.T).unbind(-3)
         U, _, Vh = torch.linalg.svd(C1 + C2.mT)
         return U @ Vh
+
+
+def apply_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
+    """Multiply each of the rows (..., k) by its own symmetric block (..., k, k)."""
+    k = rows.shape[-1]
+    return rows.reshape(-1, 1, k).bmm(blocks.view(-1, k, k)).view(rows.shape)
 
 
 def _regularised_inverse(blocks: Tensor) -> Tensor:

@@ -91,13 +91,14 @@ def solve(
         tracked = any(tensor is not None and tensor.requires_grad for tensor in data)
         if tracked and not METHODS[method].differentiable:
             raise ValueError(f"Method {method!r} has no gradients. Detach the inputs.")
+        rough = tolerance_change is None and not tracked
         if tolerance_change is None:
             tolerance_change = 1e-11 if tracked and A.dtype == torch.float64 else 1e-5
         settings = Settings(solver, max_iter, None, None, 0.0, tolerance_change)
         with torch.inference_mode(False), torch.no_grad():
             constants = Data._make(t if t is None else t.detach().clone() for t in data)
             chosen = METHODS[method](constants, alpha)
-            C, report = chosen.run(_first_maps(chosen.quadratic, start), settings)
+            C, report = chosen.run(_first_maps(chosen.quadratic, start), settings, rough)
         if tracked:
             C = Minimiser.apply(chosen, C, *data)
         loss = chosen.cost(data, C)

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..geometry import Biorthogonal
 from ..geometry._precision import require_supported
 from ._frames import Frame, GeooptFrame
-from ._pair_frames import EuclideanPairFrame, PairFrame, SquarePairFrame
+from ._pair_frames import EuclideanPairFrame, PairFrame
+from ._square_frame import SquarePairFrame
 
 
 class Block(NamedTuple):

@@ -44,7 +44,7 @@ RULES: dict[str, Callable[[Products], Numbers]] = {
 class Conjugate(Direction):
     """d = −z + βd₀."""
 
-    reuse = 0.5
+    reuse = 2.0
 
     def __init__(self, at: Iterate, rule: str) -> None:
         super().__init__(at)
@@ -55,7 +55,8 @@ class Conjugate(Direction):
     def propose(self, at: Iterate, wanted: Mask, last_step: Numbers) -> Numbers:
         g, z = at.differential, at.preconditioned(at.gradient)
         d = at.space.carry(at.x, self.vector)
-        gz, gd = dot(g, z), dot(g, d)
+        gz = (at.gradient_norm * at.scale) ** 2 if z is at.gradient else dot(g, z)
+        gd = dot(g, d)
         products = Products(gz, self.gz, gz - dot(self.differential, z), gd, gd - self.slope)
         beta = RULES[self.rule](products)
         # Restart unless the direction clearly descends. NaN restarts too.

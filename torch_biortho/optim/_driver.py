@@ -73,6 +73,12 @@ class Driver:
             values[self.problem.index] = select(self.run)
         return values
 
+    def settle(self, converged: Mask) -> None:
+        """End these problems of the whole batch, on an observer's own test of convergence."""
+        run, index = self.run, self.problem.index
+        converged = converged if index is None else converged[index]
+        run.status[converged & (run.status == RUNNING)] = Status.CONVERGED
+
     def report(self) -> Report:
         return Report(
             loss=self.shaped(self.whole(lambda run: run.at.loss)),
@@ -102,7 +108,7 @@ class Driver:
         run = Run(problem, self.settings, *start)
         run.load(stored["run"])
         in_place = problem.holds(run.at.x)
-        same_gradient = (run.at.egrad == fresh.at.egrad).all(1).cpu().numpy()
+        same_gradient = (run.at.egrad == fresh.at.egrad).flatten(1).all(1).cpu().numpy()
         paused = np.isin(run.status, _PAUSED)
         final = np.isin(run.status, (Status.CONVERGED, Status.DIVERGED))
         valid = in_place & same_gradient & (run.at.loss == fresh.at.loss) & (paused | final)

@@ -25,13 +25,15 @@ class Frame(Rows):
 
     # Whether the metric is that of the ambient space.
     isometric = True
+    # Whether the metric is close to the Hessian, so that the gradient has a step's length.
+    newtonian = False
     # Whether some of the problems can be worked on without the others.
     separable = True
     # The number of equal pieces of `shape` whose sizes are measured apart.
     pieces = 1
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype) -> None:
-        self.shape = self.coordinate_shape = shape
+        self.shape = self.coordinate_shape = shape or (1,)
         self.dtype = dtype
 
     def admit(self, x: Tensor, name: str) -> Tensor:
@@ -60,6 +62,14 @@ class Frame(Rows):
         """The tangent part of an ambient vector."""
         return ambient
 
+    def covector(self, x: Tensor, e: Tensor, gradient: Tensor) -> Tensor:
+        """A differential in the ambient space, where two points' can be subtracted."""
+        return self.push(x, gradient) if self.isometric else e
+
+    def ambient_sharp(self, x: Tensor, covector: Tensor) -> Tensor:
+        """The inverse metric on sums of `covector`s, short of the final `project`."""
+        return covector if self.isometric else self.sharp(x, covector)
+
     def carry(self, x: Tensor, a: Tensor) -> Tensor:
         """Transport a tangent vector from the last iterate to x."""
         return self.project(x, a)
@@ -74,6 +84,10 @@ class Frame(Rows):
     def bend(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Bend | None:
         """What the manifold's curvature adds to the Euclidean Hessian, in the ambient space."""
         return None
+
+    def sizes(self, ambient: Tensor) -> Tensor:
+        """The norm of each piece of each row."""
+        return torch.linalg.vector_norm(ambient, dim=tuple(range(1, ambient.ndim)))
 
     def excess(self, sizes: Numbers, start_sizes: Numbers) -> Numbers:
         """Above 1 for a point that has run off. Both arguments are (rows, pieces)."""
@@ -103,7 +117,7 @@ class GeooptFrame(Frame):
             # not leave along the vector, which makes every slope wrong.
             manifold = geoopt.EuclideanStiefel()
         self.manifold = manifold
-        self.batch = batch
+        self.batch, self.point_shape = batch, shape
         # A manifold's own tensors, such as one curvature a problem, may broadcast over the batch.
         self.separable = all(t.ndim == 0 for t in manifold.state_dict().values())
 
@@ -142,7 +156,7 @@ class GeooptFrame(Frame):
 
     def _unfold(self, tensor: Tensor) -> Tensor:
         whole = len(tensor) == math.prod(self.batch)
-        return tensor.reshape((*self.batch, *self.shape)) if whole else tensor
+        return tensor.reshape((*(self.batch if whole else tensor.shape[:1]), *self.point_shape))
 
     def _call(self, method: str, x: Tensor, u: Tensor) -> Tensor:
         result = getattr(self.manifold, method)(self._unfold(x), self._unfold(u))

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ._problem import Problem
-from ._rows import Mask, Numbers, Rows, choose, column, dot, every, some
+from ._rows import Mask, Numbers, Rows, choose, column, dot, every, some, to_host
 
 # A first step moves a point by this share of its size.
-FIRST_STEP = 0.25
+_FIRST_STEP = 0.25
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
+# A gradient whose largest entry is within this factor of 1 needs no scaling.
+_UNSCALED_RANGE = 1e4
 # Scaled gradients keep their norm within this factor of 1, where squares suit float32.
 _GRADIENT_RANGE = 1e12
 
@@ -45,14 +47,15 @@ class Iterate(Rows):
         # Stands in for the size of a block that is at zero, or on its way there.
         self.typical = np.where(self.sizes > 0, np.minimum(self.sizes, 1), 1)
         self.scale, self.noise, self.gradient_norm = np.ones((3, len(x)))
-        self.differential = self.gradient = x.new_zeros(len(x), self.space.dimension)
+        self.differential = self.gradient = x.new_zeros(len(x), *self.space.coordinate_shape)
 
     def begin(self) -> Mask:
         """Work out the first gradient. Returns the problems whose loss and gradient are finite."""
-        largest = self.egrad.abs().amax(1).cpu().double().numpy()
+        largest = to_host(self.egrad.abs().flatten(1).amax(1))
         finite = np.isfinite(self.loss) & np.isfinite(largest)
         self.egrad = choose(finite, self.egrad, 0.0)
-        self.scale = self._normaliser(np.where(finite, largest, 1))
+        extreme = finite & (np.abs(np.log(largest)) > np.log(_UNSCALED_RANGE))
+        self.scale = np.where(extreme, self._normaliser(largest), 1)
         self.differential = self.space.pull(self.x, self._scaled(self.egrad))
         self._settle(np.ones_like(finite), reuse=0)
         return finite
@@ -75,11 +78,16 @@ class Iterate(Rows):
         return Trial(t, x, sizes, excess, length, loss, egrad, differential, change, slope)
 
     def accept(self, trial: Trial, accepted: Mask, reuse: float) -> None:
-        self.x = choose(accepted, trial.x, self.x)
-        self.loss = np.where(accepted, trial.loss, self.loss)
-        self.sizes = np.where(accepted[:, None], trial.sizes, self.sizes)
-        self.egrad = choose(accepted, trial.egrad, self.egrad)
-        self.differential = choose(accepted, trial.differential, self.differential)
+        new = (trial.x, trial.loss, trial.sizes, trial.egrad, trial.differential)
+        if not every(accepted):
+            new = (
+                choose(accepted, trial.x, self.x),
+                np.where(accepted, trial.loss, self.loss),
+                np.where(accepted[:, None], trial.sizes, self.sizes),
+                choose(accepted, trial.egrad, self.egrad),
+                choose(accepted, trial.differential, self.differential),
+            )
+        self.x, self.loss, self.sizes, self.egrad, self.differential = new
         self._settle(accepted, reuse)
 
     def rescale(self, running: Mask) -> Mask:
@@ -88,7 +96,7 @@ class Iterate(Rows):
         outside = running & ((norm < 1 / _GRADIENT_RANGE) | (norm > _GRADIENT_RANGE))
         if some(outside):
             scale = np.where(outside, self._normaliser(self.gradient_norm), self.scale)
-            factor = column(scale / self.scale, self.x)
+            factor = column(scale / self.scale, self.gradient)
             self.differential, self.gradient = self.differential * factor, self.gradient * factor
             self.noise, self.scale = self.noise * (scale / self.scale), scale
         return outside
@@ -98,6 +106,10 @@ class Iterate(Rows):
         speeds = self.space.sizes(self.space.push(self.x, direction))
         step = (np.maximum(self.sizes, self.typical) / speeds).min(1)
         return np.where(np.isfinite(step) & (step > 0), step, 1)
+
+    def first_step(self, direction: Tensor) -> Numbers:
+        """The multiple of a preconditioned gradient to try when nothing else is known."""
+        return 1 / self.scale if self.space.newtonian else _FIRST_STEP * self.unit_step(direction)
 
     def preconditioned(self, gradient: Tensor) -> Tensor:
         if self.problem.objective.precondition is None:
@@ -114,9 +126,10 @@ class Iterate(Rows):
             if exact is not None:  # only pairs have one, and they need no short step
                 self.problem.check_time()
                 return riemannian(a, self._scaled(exact(self.space.push(self.x, a))), a)
-            h = column(self.problem.eps**0.5 * self.unit_step(a), a)
+            step = self.problem.eps**0.5 * self.unit_step(a)
+            h = column(step, a)
             egrad = self.problem.evaluate(self.space.retract(self.x, h * a))[1]
-            return riemannian(a, self._scaled(egrad - self.egrad) / h, h)
+            return riemannian(a, self._scaled(egrad - self.egrad) / column(step, egrad), h)
 
         return product
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..geometry._precision import autocast_is_on, without_autocast
+from ._frames import Frame
 
 Gradients = Sequence[Tensor | None]
 # Maps one tensor for each parameter, None for those left out, to the same.
@@ -25,6 +26,8 @@ class Objective:
     precondition: LinearMap | None = None
     # Gives the Euclidean Hessian. Without it, products come from differences of gradients.
     hessian: Callable[[], LinearMap] | None = None
+    # Makes a frame for a single parameter, in place of its manifold's.
+    frame: Callable[[], Frame] | None = None
 
 
 def entrywise(function: Callable[[Tensor], Tensor]) -> LinearMap:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..geometry._feasibility import repair, right_inverse
 from ..geometry._layout import join, split
-from ..geometry._linalg import identity, inverse, norm, solve
+from ..geometry._linalg import norm
 from ..geometry._metrics import METRICS
 from ..geometry._parameter import require_near
 from ..geometry._precision import working_dtype
@@ -16,10 +16,10 @@ from ..geometry._retraction import retract
 from ..geometry._sylvester import Sylvester, factorise
 from ..geometry._tangent import defect, normal, spread_adjoint, transport
 from ._frames import Bend, Frame
-from ._rows import Mask, Numbers, every, indices, some, to_host
+from ._rows import Mask, Numbers, every, indices, to_host
 
 # The share of the way to the retraction's nearest pole that one step may go.
-_TOWARDS_POLE = 0.75
+TOWARDS_POLE = 0.75
 
 
 class PairFrame(Frame):
@@ -52,13 +52,16 @@ class PairFrame(Frame):
 
     def longest_step(self, x: Tensor, a: Tensor, wanted: Numbers) -> Numbers:
         U, V = split(a)  # the retraction inverts I + t²UV
-        return np.minimum(wanted, _TOWARDS_POLE / np.sqrt(_spectral_bound(U @ V, squarings=1)))
+        return np.minimum(wanted, TOWARDS_POLE / np.sqrt(spectral_bound(U @ V, squarings=1)))
 
     def bend(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Bend:
         """−(ΛVᴴ, UᴴΛ), where Λ is the multiplier of the gradient's normal part."""
         normal_part = egrad - self.push(x, gradient) if self.isometric else egrad
         multiplier = spread_adjoint(x, normal_part) / -2
         return lambda a, h: normal(self.push(x, a), multiplier)
+
+    def sizes(self, ambient: Tensor) -> Tensor:
+        return norm(ambient)
 
     def excess(self, sizes: Numbers, start_sizes: Numbers) -> Numbers:
         eps = torch.finfo(self.stored_dtype).eps
@@ -72,7 +75,7 @@ class PairFrame(Frame):
 
     def outward(self, x: Tensor, grown: Tensor) -> Tensor:
         X = x.select(-3, 0)  # Y itself may be large in directions that X does not see
-        return _generated(x, _stretch(join(X, right_inverse(X)), grown))
+        return generated(x, stretch(join(X, right_inverse(X)), grown))
 
 
 class EuclideanPairFrame(PairFrame):
@@ -100,76 +103,13 @@ class EuclideanPairFrame(PairFrame):
         return self.sharp(x, ambient)
 
 
-class SquarePairFrame(EuclideanPairFrame):
-    """Square pairs in the Euclidean metric, with (U, V) = (AX, −YA) held as the one matrix A.
-
-    Every A is tangent, so transport is free, and an old factorisation costs only some accuracy in
-    the choice of direction: it is kept while the iterate stays near to where it was made.
-    """
-
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(shape, dtype, device)
-        self.coordinate_shape = (*shape[:-3], *shape[-2:])
-
-    def allocate(self, x: Tensor) -> None:
-        super().allocate(x)
-        self.anchor = torch.full_like(self.P, torch.nan)
-
-    def refresh(self, x: Tensor, moved: Mask, reuse: float) -> None:
-        X, Y = split(x)
-        drift = to_host(norm(Y @ self.anchor - identity(X))).reshape(len(x), -1).max(1)
-        stale = moved & ~(drift < reuse)
-        if not some(stale):
-            return
-        super().refresh(x, stale, reuse)
-        if every(stale):
-            self.anchor = X
-        else:
-            index = indices(np.flatnonzero(stale), x)
-            self.anchor = self.anchor.index_copy(0, index, X.index_select(0, index))
-
-    def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
-        """E = ΦXᴴ − YᴴΨ."""
-        (X, Yh), (Phi, Psi_h) = x.unbind(-3), ambient.unbind(-3)
-        return (Phi @ X.mH).sub_(Yh @ Psi_h.mH)
-
-    def sharp(self, x: Tensor, e: Tensor) -> Tensor:
-        """The A with H A + A G = E. G and H share their eigenvectors."""
-        return Sylvester(self.P, self.P, self.weights.mT).solve(e)
-
-    def push(self, x: Tensor, a: Tensor) -> Tensor:
-        return _generated(x, a)
-
-    def project(self, x: Tensor, ambient: Tensor) -> Tensor:
-        return self.sharp(x, self.pull(x, ambient))
-
-    def carry(self, x: Tensor, a: Tensor) -> Tensor:
-        return a
-
-    def retract(self, x: Tensor, a: Tensor) -> Tensor:
-        """The Cayley step X' = (I − A/2)⁻¹(I + A/2)X. Y' is a new inverse, so nothing drifts."""
-        X = x.select(-3, 0)
-        X = solve(identity(X).sub(a, alpha=0.5), X).mul_(2).sub_(X)
-        return join(X, inverse(X))
-
-    def outward(self, x: Tensor, grown: Tensor) -> Tensor:
-        return _stretch(x, grown)
-
-    def longest_step(self, x: Tensor, a: Tensor, wanted: Numbers) -> Numbers:
-        # The poles are at eigenvalues ±2 of tA. Beyond one, det X has changed its sign.
-        reach = 2 * _TOWARDS_POLE
-        if every(wanted * _spectral_bound(a, squarings=0) <= reach):
-            return wanted
-        return np.minimum(wanted, reach / _spectral_bound(a, squarings=2))
-
-
-def _generated(x: Tensor, A: Tensor) -> Tensor:
+def generated(x: Tensor, A: Tensor) -> Tensor:
     """The tangent vector (AX, −YA)."""
     X, Yh = x.unbind(-3)
     return torch.stack([A @ X, (A.mH @ Yh).neg_()], dim=-3)
 
 
-def _stretch(x: Tensor, grown: Tensor) -> Tensor:
+def stretch(x: Tensor, grown: Tensor) -> Tensor:
     """The A that enlarges the largest singular value of X, or of Y, if that matrix has grown."""
     powers = x / norm(x, keepdim=True)
     for _ in range(4):
@@ -179,12 +119,16 @@ def _stretch(x: Tensor, grown: Tensor) -> Tensor:
     return of_X - of_Y
 
 
-def _spectral_bound(A: Tensor, squarings: int) -> Numbers:
+def spectral_bound(A: Tensor, squarings: int) -> Numbers:
     """‖A^k‖^(1/k) with k = 2^squarings, which no eigenvalue in a row's matrices exceeds."""
-    bound = norm(A, keepdim=True)
-    if squarings:
-        A = A / bound.clamp_min(torch.finfo(A.dtype).tiny)
-        for _ in range(squarings):
-            A = A @ A
-        bound = bound * norm(A, keepdim=True) ** (0.5**squarings)
-    return to_host(bound).reshape(len(A), -1).max(1)
+    size = norm(A, keepdim=True)
+    A = A / size.clamp_min(torch.finfo(A.dtype).tiny)
+    for _ in range(squarings):
+        A = A @ A
+    return largest(size * norm(A, keepdim=True) ** (0.5**squarings))
+
+
+def largest(values: Tensor) -> Numbers:
+    """The largest value in each row."""
+    found = to_host(values)
+    return found if found.ndim == 1 else found.reshape(len(found), -1).max(1)

@@ -56,6 +56,8 @@ class Problem:
         self._whole = self._gather(self._parameters).clone()
 
     def new_space(self) -> Space:
+        if self.objective.frame is not None:
+            return Space([self.objective.frame()])
         return Space([b.frame(self._parameters[b.parameter], self._batch) for b in self._blocks])
 
     def signature(self) -> str:
@@ -131,7 +133,7 @@ class Problem:
                 f"The loss changed its shape from {self.shape} to {tuple(loss.shape)} within one "
                 "solve. Return the same problems' losses from every call."
             )
-        values = to_host(loss.detach().double()).reshape(-1)
+        values = to_host(loss if loss.dtype == torch.float64 else loss.double()).reshape(-1)
         return values if self.index is None else values[self.index], self._gather(gradients)
 
     def _apply(self, function: LinearMap, vector: Tensor) -> Tensor:

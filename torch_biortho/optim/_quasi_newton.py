@@ -17,11 +17,11 @@ class QuasiNewton(Direction):
     and an empty slot has a zero row and column in R⁻¹.
     """
 
-    reuse = 0.25
+    reuse = 0.5
 
     def __init__(self, at: Iterate, history_size: int) -> None:
         super().__init__(at)
-        rows, length = at.x.shape
+        rows, length = len(at.x), at.x[0].numel()
         self.S = at.x.new_zeros(rows, history_size, length)
         self.Y = at.x.new_zeros(rows, history_size, length)
         self.R_inverse = at.x.new_zeros(rows, history_size, history_size)
@@ -39,12 +39,13 @@ class QuasiNewton(Direction):
         self.covector = choose(wanted, covector, self.covector)
 
         # Vectors are rows, (rows, 1, length).
-        q = covector.unsqueeze(1)
+        shape, row = covector.shape, (covector.shape[0], 1, -1)
+        q = covector.reshape(row)
         alpha = q.bmm(self.S.mT).bmm(self.R_inverse.mT)
-        q = torch.baddbmm(q, alpha, self.Y, alpha=-1).squeeze(1)
-        r = (_initial_inverse(at, q) * column(self.gamma, q)).unsqueeze(1)
+        q = torch.baddbmm(q, alpha, self.Y, alpha=-1)
+        r = _initial_inverse(at, q.view(shape)).reshape(row) * column(self.gamma, q)
         weights = torch.baddbmm(alpha * self.sy, r, self.Y.mT, alpha=-1).bmm(self.R_inverse)
-        descent = torch.baddbmm(r, weights, self.S, beta=-1, alpha=-1).squeeze(1)
+        descent = torch.baddbmm(r, weights, self.S, beta=-1, alpha=-1).view(shape)
         self.vector = choose(wanted, at.space.project(at.x, descent), self.vector)
         self.slope = np.where(wanted, dot(at.differential, self.vector), self.slope)
         # With no curvature learnt yet, the direction has no natural length.
@@ -62,7 +63,7 @@ class QuasiNewton(Direction):
         gamma = sy / dot(y, _initial_inverse(at, y))
         # Only positive curvature keeps the model convex. 1 / sy has to fit the dtype.
         learning = learning & (sy > torch.finfo(s.dtype).tiny) & (gamma > 0) & (gamma < np.inf)
-        size = self.S.shape[1]
+        size, s, y = self.S.shape[1], s.flatten(1), y.flatten(1)
         rows = np.flatnonzero(learning)
         row, slot = indices(rows, s), indices(self.pairs[rows] % size, s)
         new_sy = column(sy[rows], s)

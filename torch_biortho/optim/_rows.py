@@ -1,6 +1,6 @@
 """State with one row for each problem of a batch.
 
-Vectors are real tensors (rows, length) on the problems' device. Numbers that steer a solver (step
+Vectors are real tensors (rows, ...) on the problems' device. Numbers that steer a solver (step
 sizes, slopes, counters) are NumPy arrays (rows,) on the host: hundreds of tiny operations an
 iteration cost less there than as kernels, and float64 gives them range.
 """
@@ -20,31 +20,35 @@ R = TypeVar("R", bound="Rows")
 
 
 def to_host(tensor: Tensor) -> Numbers:
-    return tensor.cpu().numpy().astype(np.float64)
+    return (tensor if tensor.is_cpu else tensor.cpu()).numpy().astype(np.float64)
 
 
 def dot(a: Tensor, b: Tensor) -> Numbers:
-    return to_host(torch.linalg.vecdot(a, b))
+    return to_host((a * b).sum(tuple(range(1, a.ndim))))
 
 
 def column(numbers: Numbers, like: Tensor) -> Tensor:
     """One number for each row of `like`, ready to multiply it."""
-    return torch.from_numpy(numbers[:, None]).to(like.device, like.dtype)
+    return _along_rows(numbers, like).to(like.device, like.dtype)
+
+
+def _along_rows(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(values.reshape((-1,) + (1,) * (like.ndim - 1)))
 
 
 def every(mask: Mask) -> bool:
-    return int(np.count_nonzero(mask)) == mask.size  # several times faster than mask.all()
+    return 0 not in mask.tobytes()  # ten times as fast as mask.all() on a small batch
 
 
 def some(mask: Mask) -> bool:
-    return int(np.count_nonzero(mask)) > 0
+    return 1 in mask.tobytes()
 
 
 def choose(mask: Mask, new: Tensor, old: Tensor | float) -> Tensor:
     """The rows of `new` where the mask holds, and of `old` elsewhere."""
     if every(mask):
         return new
-    return torch.where(torch.from_numpy(mask[:, None]).to(new.device), new, old)
+    return torch.where(_along_rows(mask, new).to(new.device), new, old)
 
 
 def indices(index: np.ndarray, like: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ._iterate import FIRST_STEP, Iterate
+from ._iterate import Iterate
 from ._problem import Problem
 from ._report import Status
 from ._rows import Mask, Numbers, Rows, some
@@ -77,7 +77,7 @@ class Run(Rows):
         direction.remembers &= ~at.rescale(wanted)
         t = direction.propose(at, wanted, self.acceptance.hint)
         if some(unknown := wanted & np.isnan(t)):
-            t = np.where(unknown, FIRST_STEP * at.unit_step(direction.vector), t)
+            t = np.where(unknown, at.first_step(direction.vector), t)
         self.acceptance.begin(wanted, t, direction)
         self.needs_direction &= ~wanted
         self._recover(wanted & ~(direction.slope < 0))

@@ -1,4 +1,4 @@
-"""The product of all blocks' manifolds, on flat real vectors (rows, length)."""
+"""The product of all blocks' manifolds, on real vectors with one row for each problem."""
 
 import functools
 import itertools
@@ -14,20 +14,28 @@ from ._rows import Mask, Numbers, Rows, to_host
 
 
 class Space(Rows):
-    """Applies each method of :class:`Frame` to every block."""
+    """Applies each method of :class:`Frame` to every block.
+
+    A vector joins its blocks as (rows, length). One real block keeps its own shape instead, which
+    saves a third of the tensor operations in an iteration.
+    """
 
     def __init__(self, frames: list[Frame]) -> None:
         self.frames = frames
         self.dtype = functools.reduce(torch.promote_types, (f.dtype.to_real() for f in frames))
-        self.isometric = all(frame.isometric for frame in frames)
         self.separable = all(frame.separable for frame in frames)
+        self.newtonian = all(frame.newtonian for frame in frames)
+        self._plain = len(frames) == 1 and not frames[0].dtype.is_complex
         self._lengths = tuple(_length(f.shape, f.dtype) for f in frames)
         self._coordinate_lengths = tuple(_length(f.coordinate_shape, f.dtype) for f in frames)
         self.dimension = sum(self._coordinate_lengths)
+        self.coordinate_shape = frames[0].coordinate_shape if self._plain else (self.dimension,)
         ends = itertools.accumulate(frame.pieces for frame in frames)
         self._spans = tuple(slice(end - frame.pieces, end) for frame, end in zip(frames, ends))
 
     def flatten(self, blocks: Sequence[Tensor], rows: int = 0) -> Tensor:
+        if self._plain:
+            return _shaped(blocks[0], self.frames[0].shape, self.dtype, rows) if rows else blocks[0]
         rows = rows or len(blocks[0])
         flat = [
             (torch.view_as_real(b.resolve_conj()) if b.is_complex() else b).reshape(rows, -1)
@@ -38,14 +46,20 @@ class Space(Rows):
 
     def ambient(self, flat: Tensor) -> list[Tensor]:
         """Views of a point or an ambient vector, one for each block."""
-        parts = _cut(flat, self._lengths)
-        return [_shaped(part, f.shape, f.dtype) for f, part in zip(self.frames, parts)]
+        if self._plain:
+            return [flat]
+        parts = flat.split_with_sizes(self._lengths, dim=1)
+        return [_block(part, f.shape, f.dtype) for f, part in zip(self.frames, parts)]
 
     def _coordinates(self, flat: Tensor) -> list[Tensor]:
-        parts = _cut(flat, self._coordinate_lengths)
-        return [_shaped(part, f.coordinate_shape, f.dtype) for f, part in zip(self.frames, parts)]
+        if self._plain:
+            return [flat]
+        parts = flat.split_with_sizes(self._coordinate_lengths, dim=1)
+        return [_block(part, f.coordinate_shape, f.dtype) for f, part in zip(self.frames, parts)]
 
     def _map(self, method: str, x: Tensor, arguments: list[Tensor]) -> Tensor:
+        if self._plain:
+            return getattr(self.frames[0], method)(x, arguments[0])
         blocks = zip(self.frames, self.ambient(x), arguments)
         return self.flatten([getattr(frame, method)(at, value) for frame, at, value in blocks])
 
@@ -76,16 +90,11 @@ class Space(Rows):
         return self._map("retract", x, self._coordinates(a))
 
     def covector(self, x: Tensor, e: Tensor, gradient: Tensor) -> Tensor:
-        """A differential in the ambient space, where two points' can be subtracted."""
         blocks = zip(self.frames, self.ambient(x), *map(self._coordinates, (e, gradient)))
-        return self.flatten([f.push(at, g) if f.isometric else d for f, at, d, g in blocks])
+        return self.flatten([frame.covector(*arguments) for frame, *arguments in blocks])
 
     def ambient_sharp(self, x: Tensor, covector: Tensor) -> Tensor:
-        """The inverse metric on sums of `covector`s, short of the final projection."""
-        if self.isometric:
-            return covector
-        blocks = zip(self.frames, self.ambient(x), self.ambient(covector))
-        return self.flatten([c if f.isometric else f.sharp(at, c) for f, at, c in blocks])
+        return self._map("ambient_sharp", x, self.ambient(covector))
 
     def longest_step(self, x: Tensor, a: Tensor, wanted: Numbers) -> Numbers:
         for frame, at, along in zip(self.frames, self.ambient(x), self._coordinates(a)):
@@ -109,11 +118,11 @@ class Space(Rows):
 
     def sizes(self, ambient: Tensor) -> Numbers:
         """Norms (rows, pieces): one for each X, each Y and each other block."""
-        norms = [
-            torch.linalg.vector_norm(part.reshape(len(part), frame.pieces, -1), dim=-1)
-            for frame, part in zip(self.frames, _cut(ambient, self._lengths))
-        ]
-        return to_host(norms[0] if len(norms) == 1 else torch.cat(norms, dim=1))
+        if self._plain:
+            norms = self.frames[0].sizes(ambient)
+            return to_host(norms).reshape(norms.shape[0], -1)
+        blocks = zip(self.frames, self.ambient(ambient))
+        return to_host(torch.cat([f.sizes(b).reshape(len(b), -1) for f, b in blocks], dim=1))
 
     def excess(self, sizes: Numbers, start_sizes: Numbers) -> Numbers:
         return self._largest("excess", sizes, start_sizes)
@@ -126,6 +135,8 @@ class Space(Rows):
         return self._map("outward", x, [flags[:, span] for span in self._spans])
 
     def _largest(self, method: str, sizes: Numbers, start_sizes: Numbers) -> Numbers:
+        if self._plain:
+            return getattr(self.frames[0], method)(sizes, start_sizes)
         blocks = zip(self.frames, self._spans)
         each = (getattr(f, method)(sizes[:, span], start_sizes[:, span]) for f, span in blocks)
         return functools.reduce(np.maximum, each)
@@ -135,11 +146,11 @@ def _length(shape: tuple[int, ...], dtype: torch.dtype) -> int:
     return math.prod(shape) * (2 if dtype.is_complex else 1)
 
 
-def _cut(flat: Tensor, lengths: tuple[int, ...]) -> Sequence[Tensor]:
-    return (flat,) if len(lengths) == 1 else flat.split_with_sizes(lengths, dim=1)
-
-
-def _shaped(part: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def _block(part: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     if dtype.is_complex:  # a copy, since a complex view needs an even offset and even strides
         part = torch.complex(part[:, 0::2], part[:, 1::2])
-    return (part if part.dtype == dtype else part.to(dtype)).reshape(part.shape[0], *shape)
+    return _shaped(part, shape, dtype, part.shape[0])
+
+
+def _shaped(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, rows: int) -> Tensor:
+    return (tensor if tensor.dtype == dtype else tensor.to(dtype)).reshape(rows, *shape)

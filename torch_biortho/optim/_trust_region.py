@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ._iterate import FIRST_STEP, Iterate, Trial
+from ._iterate import Iterate, Trial
 from ._method import Acceptance, Direction, Verdict, secant_share
 from ._rows import Mask, Numbers, choose, column, dot, some
 
@@ -27,7 +27,7 @@ class TruncatedCG(Direction):
         r = choose(wanted, at.differential, 0.0)
         z = choose(wanted, at.preconditioned(at.gradient), 0.0)
         rz = dot(r, z)
-        radius = np.where(self.remembers, last_step, FIRST_STEP * at.unit_step(z) * np.sqrt(rz))
+        radius = np.where(self.remembers, last_step, at.first_step(z) * np.sqrt(rz))
         target = rz * self._forcing(at, wanted) ** 2
         eta, p = torch.zeros_like(z), -z
         ee, ep, pp, curvature = np.zeros_like(rz), np.zeros_like(rz), rz, np.zeros_like(rz)
