@@ -94,6 +94,9 @@ def sharded(rank):
     return tb.nn.residuals(model)
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on the CPU"
+)
 def test_fsdp2_trains_the_parametrization_and_refuses_the_manifold(tmp_path):
     first, second = run_on_two_ranks(sharded, tmp_path)
     assert first == second == {"block.0.pair": pytest.approx(0, abs=1e-5)}

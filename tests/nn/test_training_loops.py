@@ -75,6 +75,8 @@ def test_activation_checkpointing(model, reentrant):
 
 
 def test_compiles_to_one_graph(model, torch_deprecations):
+    if torch.__version__ < "2.7" and isinstance(model.layer.pair, geoopt.ManifoldParameter):
+        pytest.skip("torch 2.6 cannot trace a manifold parameter")
     # This backend traces both passes as the default one does, and needs no C++ compiler.
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
 
@@ -114,7 +116,7 @@ def test_vmap_over_an_ensemble(kind):
 
 def test_export_gives_a_model_for_inference(model, torch_deprecations, tmp_path):
     x = data(model)
-    torch.export.save(torch.export.export(model.eval(), (x,)), tmp_path / "model.pt2")
+    torch.export.save(torch.export.export(model.eval(), (x,), strict=False), tmp_path / "model.pt2")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given buffer is not writable")
         exported = torch.export.load(tmp_path / "model.pt2").module()

@@ -40,9 +40,14 @@ def matmul_is_reduced(device: torch.device) -> bool:
         return torch.get_float32_matmul_precision() != "highest"
 
 
-# torch.compile cannot trace the setting. This is torch.compiler.assume_constant_result, without
+def _has_autocast(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type)
+
+
+# torch.compile cannot trace these queries. This is torch.compiler.assume_constant_result, without
 # the second that importing the compiler would add to every start.
-vars(matmul_is_reduced)["_dynamo_marked_constant"] = True
+for _query in (matmul_is_reduced, _has_autocast):
+    vars(_query)["_dynamo_marked_constant"] = True
 
 
 def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -53,7 +58,7 @@ def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 
 def autocast_is_on(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return _has_autocast(device.type) and torch.is_autocast_enabled(device.type)
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
