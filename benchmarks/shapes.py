@@ -135,7 +135,8 @@ def measure_size(case: Case, size: int) -> dict[str, Any]:
 def scaling(case: Case) -> list[dict[str, Any]]:
     """In a fresh process and from small to large, so that each peak of memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        small, large = pool.map(measure_size, [case] * len(SIZES), SIZES)
+        # The first run pays for imports, which would flatter the growth.
+        _, small, large = pool.map(measure_size, [case] * 3, (SIZES[0], *SIZES))
     growth = large["ours"]["seconds"] / small["ours"]["seconds"]
     print(f"time grows {growth:.1f} times; peak memory {large['peak_bytes'] / 1e9:.2f} GB")
     return [small, large]

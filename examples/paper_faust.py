@@ -70,7 +70,7 @@ def compare(
 def draw(errors: np.ndarray, on_faust: bool) -> Figure:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.add_subplot(xlabel="geodesic error", ylabel="% of correspondences")
-    radii = np.linspace(0, 0.25, 101)
+    radii = np.linspace(0, 0.5, 201)
     # The styles differ so that curves that tie both show.
     for name, row, style in zip(METHODS, errors, ("-", "--", "-.", ":", ":")):
         axes.plot(radii, 100 * tb.shapes.error_curve(row, radii), style, label=name)
@@ -78,7 +78,7 @@ def draw(errors: np.ndarray, on_faust: bool) -> Figure:
         axes.plot(
             THRESHOLDS, PAPER_PERCENT, "ko", label="biorthogonal, in the paper", clip_on=False
         )
-    axes.set(xlim=(0, 0.25), ylim=(0, 100), title="FAUST" if on_faust else "sample poses")
+    axes.set(xlim=(0, 0.5), ylim=(0, 100), title="FAUST" if on_faust else "sample poses")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     return figure

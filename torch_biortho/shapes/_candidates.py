@@ -19,6 +19,8 @@ from ._terms import ANCHOR_WEIGHTS, Projections, Terms, anchor_projections, desc
 SOURCE_TIPS, TARGET_TIPS = 5, 7
 TIP_BASIS = 30
 PAIRINGS = 6
+# What a change in how far a tip sticks out counts for, against one in its distances.
+GROWTH_WEIGHT = 3
 # Pairings whose tips all lie this close lead to the same map.
 SAME_LIMB = 0.3
 # Landmarks beyond this many add time to the solve and no information.
@@ -34,7 +36,7 @@ def candidates(
     our_tips = _tip_projections(source, k).pick(np.arange(SOURCE_TIPS)).weigh(ANCHOR_WEIGHTS)
     their_tips = [
         _tip_projections(target, k).pick(pairing).weigh(ANCHOR_WEIGHTS)
-        for pairing in _pairings(source, target)
+        for pairing in _pairings(source, target, anchors)
     ]
     no_tips = Terms(*map(np.zeros_like, our_tips))
     extras = [(our_tips, tips) for tips in their_tips] + [(no_tips, no_tips)]
@@ -66,13 +68,18 @@ def _tip_projections(surface: Surface, k: int) -> Projections:
     return anchor_projections(surface, _tips(surface)[0], k)
 
 
-def _pairings(source: Surface, target: Surface) -> list[Indices]:
+def _pairings(source: Surface, target: Surface, anchors: Indices) -> list[Indices]:
     """The distinct choices of target tips that best keep the source tips' sizes and distances."""
-    (_, our_sizes, ours), (_, their_sizes, theirs) = _tips(source), _tips(target)
+    (our_tips, our_sizes, ours), (their_tips, their_sizes, theirs) = _tips(source), _tips(target)
     choices = np.array(list(itertools.permutations(range(TARGET_TIPS), SOURCE_TIPS)))
     stretch = ours[:SOURCE_TIPS, :SOURCE_TIPS] - theirs[choices[:, :, None], choices[:, None, :]]
     growth = our_sizes[:SOURCE_TIPS] - their_sizes[choices]
-    choices = choices[np.argsort((stretch**2).sum(axis=(1, 2)) + 3 * (growth**2).sum(axis=1))]
+    costs = (stretch**2).sum(axis=(1, 2)) + GROWTH_WEIGHT * (growth**2).sum(axis=1)
+    for our_anchor, their_anchor in anchors:
+        our_reach = edge_distances(source, our_anchor)[our_tips[:SOURCE_TIPS]]
+        their_reach = edge_distances(target, their_anchor)[their_tips[choices]]
+        costs += ((our_reach - their_reach) ** 2).sum(axis=1)
+    choices = choices[np.argsort(costs)]
     best: list[Indices] = []
     while len(choices) and len(best) < PAIRINGS:
         best.append(choices[0])

@@ -89,7 +89,8 @@ def match(
 ) -> Match:
     """Find which points correspond on two whole shapes of one kind, such as two poses of a body.
 
-    The result does not depend on position, rotation, units or the order of the vertices.
+    The result does not depend on position, rotation, units or the order of the vertices, except
+    in which of several equally good maps an exactly symmetric shape gets.
 
     Args:
         source, target: meshes, or anything `load` takes. A `Mesh` keeps its basis and

@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 
 from ._match import Match
 from ._mesh import Mesh
+from ._polar import nearest_rotations
 from ._surface import Floats, area_vectors, surface_of, unit
 
 
 def plot(match: Match) -> Figure:
     """Draw the source in colour, and the target with the colours that the match carries across.
 
-    Each shape is seen along its thinnest direction, with its longest upright.
+    The source is seen along its thinnest direction with its longest upright, and the target is
+    turned to face the same way.
 
     Returns:
         A matplotlib figure with two axes. It needs no display: call `.savefig(path)`.
@@ -28,7 +30,9 @@ def plot(match: Match) -> Figure:
     ['source', 'target']
     """
     meshes = match.source, match.target
-    views = [_view(mesh) for mesh in meshes]
+    ours, theirs = map(_view, meshes)
+    turn = nearest_rotations((theirs[match.source_to_target].T @ ours)[None])[0]
+    views = ours, theirs @ turn
     colours = _colours(views[0])
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     panels = zip(meshes, views, (colours, match.transfer(colours)), ("source", "target"))

@@ -56,7 +56,7 @@ class Level:
         self.stiffness = csgraph.laplacian(self.ring).tocsc()
         # Adds up a value for each edge at the sample that the edge leaves.
         self.around = csr_matrix((self.ring.data, np.arange(len(self.tail)), self.ring.indptr))
-        self.spread = self.around @ (self.edges**2).sum(axis=1)
+        self.extent = self.around @ (self.edges**2).sum(axis=1)
 
 
 class Refiner:
@@ -190,7 +190,7 @@ def _rotations(a: Level, positions: Floats, normals: Floats) -> Floats:
     """(s, 3, 3): the rotations that best take the edges and normals near each sample to theirs."""
     moved = positions[a.tail] - positions[a.head]
     moments = a.around @ _outer(moved, a.edges)
-    moments += NORMAL_SHARE * a.spread[:, None] * _outer(normals, a.normals)
+    moments += NORMAL_SHARE * a.extent[:, None] * _outer(normals, a.normals)
     # Pooling over two rings resists twisting, which costs the edges almost nothing.
     return nearest_rotations((a.ring @ (a.ring @ moments)).reshape(-1, 3, 3))
 

@@ -13,6 +13,7 @@ from ._spectrum import laplacian
 from ._surface import Floats, Indices, Surface, cached
 
 MOST_SAMPLES = 2000
+# A point with this share of the largest gap counts as the farthest.
 NEARLY = 0.85
 
 
