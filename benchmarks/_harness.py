@@ -61,6 +61,16 @@ def fastest(
     return {name: min(each[name] for each in times) for name in rivals}
 
 
+def show(title: str, rows: dict[str, dict[str, Any]]) -> None:
+    """Print rows of figures that have the same keys, as a table."""
+    table = [["", *next(iter(rows.values()))]]
+    table += [[name, *(f"{value:.4g}" for value in row.values())] for name, row in rows.items()]
+    widths = [max(map(len, column)) for column in zip(*table)]
+    print(f"\n{title}")
+    for name, *cells in table:
+        print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ", flush=True)
+
+
 def record(name: str, args: argparse.Namespace, results: Any, peers: tuple[str, ...] = ()) -> None:
     """Write the raw figures, with the versions of our packages and of `peers`, and the hardware."""
     packages = ("torch", "geoopt", "numpy", "torch-biortho", *peers)

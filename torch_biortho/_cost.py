@@ -88,8 +88,9 @@ def _differentiate(
         gradients: tuple[Tensor | None, ...] = (None, None)
         if loss.requires_grad:
             # The graph is kept since f may close over tensors that have one of their own.
+            total = loss.sum() if loss.ndim else loss
             gradients = torch.autograd.grad(
-                loss, (X, Y), torch.ones_like(loss), True, create_graph, allow_unused=True
+                total, (X, Y), retain_graph=True, create_graph=create_graph, allow_unused=True
             )
     if all(gradient is None for gradient in gradients):
         raise ValueError(

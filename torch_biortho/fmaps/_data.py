@@ -1,5 +1,6 @@
 """The inputs of a functional-map problem, checked and broadcast to one batch."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -61,7 +62,8 @@ def checked_data(
                 f"{name} has shape {tuple(tensor.shape)} and dtype {tensor.dtype}. With A of shape "
                 f"{tuple(A.shape)}, pass a real tensor whose shape ends in {shape}."
             )
-        require_finite(tensor, name)
+        if not math.isfinite(tensor.detach().sum()):  # a third of the time of the exact test
+            require_finite(tensor, name)
         batches[name] = tensor.shape[:split]
         return tensor.to(A.device, dtype)
 

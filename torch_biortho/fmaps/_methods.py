@@ -33,7 +33,8 @@ def transpose_second(pair: Tensor) -> Tensor:
 class LeastSquares:
     """No constraint. The other methods change the cost, the variables or both."""
 
-    differentiable = True
+    # Whether the gradient is written out, and the minimiser can be differentiated.
+    analytic = True
 
     def __init__(self, data: Data, alpha: float | None) -> None:
         self.data, self.quadratic = data, Quadratic(data)
@@ -142,7 +143,7 @@ class Penalty(LeastSquares):
 class LowRank(LeastSquares):
     """Sums each function's misfit unsquared, and adds α times the nuclear norm of [I C1; C2 I]."""
 
-    differentiable = False
+    analytic = False
 
     def __init__(self, data: Data, alpha: float | None) -> None:
         super().__init__(data, alpha)

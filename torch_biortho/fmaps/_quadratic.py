@@ -13,8 +13,10 @@ class Quadratic:
     def __init__(self, data: Data) -> None:
         F, self._M, L = data
         self._left = F.mT @ F
-        self.T = F.mT @ F.flip(-3)
-        self.constant = F.square().sum((-3, -2, -1))
+        A, B = F.unbind(-3)
+        cross = A.mT @ B
+        self.T = torch.stack([cross, cross.mT], dim=-3)
+        self.constant = self._left.diagonal(dim1=-2, dim2=-1).sum((-2, -1))
         self._coupling = None
         diagonal = self._M.mT  # what column j of C adds to the diagonal of its own block
         if L is not None:
@@ -23,7 +25,8 @@ class Quadratic:
             self._right = (R @ R.mT).sum(-3)
             self._coupling = torch.cat([L.mT, L], dim=-3), torch.cat([R, R.mT], dim=-3)
             diagonal = diagonal + self._right.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-        blocks = self._left.unsqueeze(-3) + torch.diag_embed(diagonal)
+        blocks = torch.stack([self._left] * F.shape[-1], dim=-3)
+        blocks.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         if self._coupling is not None:
             lefts, rights = self._coupling
             blocks = blocks - torch.einsum("...mab,...mjj->...jab", lefts, rights)
@@ -66,4 +69,4 @@ def _regularised_inverse(blocks: Tensor) -> Tensor:
     diagonals += finfo.eps**0.6 * torch.where(scale > 0, scale, 1)
     factors = torch.linalg.cholesky_ex(blocks)[0]
     roots = torch.linalg.solve_triangular(factors, identity(factors), upper=False)
-    return roots.mT @ roots
+    return (roots.mT @ roots).contiguous()

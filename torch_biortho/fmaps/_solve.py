@@ -89,24 +89,23 @@ def solve(
     with without_autocast(A.device):
         data, start = checked_data(A, B, W, W2, mu, operators, start)
         tracked = any(tensor is not None and tensor.requires_grad for tensor in data)
-        if tracked and not METHODS[method].differentiable:
+        if tracked and not METHODS[method].analytic:
             raise ValueError(f"Method {method!r} has no gradients. Detach the inputs.")
         rough = tolerance_change is None and not tracked
         if tolerance_change is None:
             tolerance_change = 1e-11 if tracked and A.dtype == torch.float64 else 1e-5
         settings = Settings(solver, max_iter, None, None, 0.0, tolerance_change)
-        with torch.inference_mode(False), torch.no_grad():
+        # Inference mode makes small operations cheaper, where nothing needs autograd.
+        with torch.inference_mode(METHODS[method].analytic), torch.no_grad():
             constants = Data._make(t if t is None else t.detach().clone() for t in data)
             chosen = METHODS[method](constants, alpha)
             C, report = chosen.run(_first_maps(chosen.quadratic, start), settings, rough)
+        C, fields = C.clone(), {name: value.clone() for name, value in vars(report).items()}
         if tracked:
             C = Minimiser.apply(chosen, C, *data)
         loss = chosen.cost(data, C)
     C1, C2 = (half.contiguous() for half in C.to(A.dtype).unbind(-3))
-    fields = vars(report) | {
-        "loss": loss.to(A.dtype),
-        "gradient_norm": report.gradient_norm.to(A.dtype),
-    }
+    fields |= {"loss": loss.to(A.dtype), "gradient_norm": fields["gradient_norm"].to(A.dtype)}
     return Maps(**fields, C1=C1, C2=C2)
 
 
