@@ -54,7 +54,9 @@ def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype to compute in. Only a global switch turns TF32 off, so float64 avoids it."""
     if dtype in (torch.float64, torch.complex128):
         return dtype
-    return torch.promote_types(dtype, torch.float64 if matmul_is_reduced(device) else torch.float32)
+    if matmul_is_reduced(device):
+        return torch.complex128 if dtype.is_complex else torch.float64
+    return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def autocast_is_on(device: torch.device) -> bool:
