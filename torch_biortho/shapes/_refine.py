@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from ._descriptors import CURVATURE_SCALES, curvature, sampled_shot
-from ._nearest import nearest, nearest_on
+from ._nearest import nearest, nearest_by_cells
 from ._polar import nearest_rotations, polar
 from ._sampling import samples
 from ._spectrum import BASIS_SIZE, eigenpairs, screened_solver
@@ -27,6 +27,7 @@ SHOT_COMPONENTS = 32
 PULL, LANDMARK_PULL = 0.3, 3.0
 # What a normal counts for in a rotation, against the edges round it.
 NORMAL_SHARE = 0.2
+SEARCH_CELLS = 500
 
 
 class State(NamedTuple):
@@ -125,7 +126,10 @@ class Refiner:
         X, Y = (eigenpairs(s, self.size)[1] for s in (source, target))
         parts = _coordinates(state, source.normals, X, target.points, target.normals, Y)
         ours, theirs = map(np.hstack, parts)
-        return Pairs(nearest_on(target, ours, theirs), nearest_on(source, theirs, ours))
+        return Pairs(
+            nearest_by_cells(samples(target, SEARCH_CELLS), ours, theirs),
+            nearest_by_cells(samples(source, SEARCH_CELLS), theirs, ours),
+        )
 
     def _spread(self, state: State, index: Indices) -> State:
         """Carry the deformation to other points, blending the motions of the samples nearby."""

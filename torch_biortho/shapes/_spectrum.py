@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,9 @@ def screened_solver(stiffness: csc_matrix, diagonal: Floats) -> Callable[[Floats
     """Factorise the positive definite `stiffness + diag(diagonal)`, without pivoting."""
     matrix = (stiffness + diags(diagonal)).tocsc()
     options = {"SymmetricMode": True}
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options=options)
+    # The matrix is symmetric, and SuperLU's transposed solve is the faster on so sparse a factor.
+    return partial(factors.solve, trans="T")
 
 
 def eigenpairs(surface: Surface, k: int) -> tuple[Floats, Floats]:

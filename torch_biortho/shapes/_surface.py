@@ -133,7 +133,9 @@ def _weld(vertices: Floats, distance: float) -> Indices:
 def _distinct(faces: Indices) -> Indices:
     """Each face with three different corners, once, in sorted order; the winding is lost."""
     faces = np.sort(faces, axis=1)
-    return np.unique(faces[(np.diff(faces, axis=1) > 0).all(axis=1)], axis=0)
+    faces = faces[(np.diff(faces, axis=1) > 0).all(axis=1)]
+    faces = faces[np.lexsort(faces.T[::-1])]
+    return faces[np.diff(faces, axis=0, prepend=-1).any(axis=1)]
 
 
 def _largest_piece(vertices: Floats, faces: Indices, name: str) -> Indices:

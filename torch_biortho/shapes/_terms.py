@@ -90,9 +90,7 @@ def fit(
     X, Y = eigenpairs(source, k)[1], eigenpairs(target, k)[1]
     root_x, root_y = (np.sqrt(laplacian(s)[1])[:, None] for s in (source, target))
     rows = np.block([[root_x * X, root_x * Y[forward]], [root_y * X[backward], root_y * Y]])
-    # The triangular factor has the same Gram matrix in 2k rows.
-    A, B = torch.from_numpy(np.linalg.qr(rows, mode="r")).split(k, dim=1)
-    result = fmaps.solve(A, B)
+    result = fmaps.solve(*torch.from_numpy(rows).split(k, dim=1))
     return result.C1.numpy(), result.C2.numpy()
 
 
