@@ -102,6 +102,11 @@ def measure(r: int, n: int, lr: float, steps: int, device: torch.device) -> dict
         "lr": lr,
         "steps": steps,
         "ms": {name: 1e3 * statistics.median(each) for name, each in times.items()},
+        # Of steps taken back to back, which a change in the machine's load reaches alike.
+        "speed_up": {
+            name: statistics.median(a / b for a, b in zip(times["by hand"], times[name]))
+            for name in ("euclidean", "invariant")
+        },
         "last_loss": {name: loss.item() for name, loss in losses.items()},
         "last_residual": {name: residual(pair.detach()) for name, pair in pairs.items()},
     }
@@ -117,15 +122,15 @@ def describe(row: dict[str, Any]) -> str:
     return (
         f"{r}x{n}  threads {row['threads']}  lr {row['lr']:<4}  "
         + "  ".join(f"{name} {value:5.2f} ms" for name, value in ms.items())
-        + f"  speed-up {ms['by hand'] / ms['euclidean']:.2f}"
-        + f" (invariant {ms['by hand'] / ms['invariant']:.2f})"
+        + f"  speed-up {row['speed_up']['euclidean']:.2f}"
+        + f" (invariant {row['speed_up']['invariant']:.2f})"
         + f"  {ms['euclidean'] / ms['floor']:.1f} floors"
     )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _harness.parser(__doc__, threads=(1, 2))
-    parser.add_argument("--steps", type=int, default=50, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=40, help="default: %(default)s")
     args = parser.parse_args(argv)
     # Until it has freed one large block, as any real model does, glibc hands memory back to the
     # system after every step, and all the rivals would be timed on page faults.

@@ -142,6 +142,14 @@ def test_broadcasting_and_keepdim(manifold, n):
 
 
 @pytest.mark.parametrize("n", [3, 5])
+def test_vmap_over_points(manifold, n):
+    x = conditioned_pair(3, n, batch=(4,))
+    u = 0.1 * torch.randn_like(x[0])
+    for method in (manifold.proju, manifold.retr, lambda x, u: manifold.transp(x, x, u)):
+        torch.testing.assert_close(torch.vmap(method, in_dims=(0, None))(x, u), method(x, u))
+
+
+@pytest.mark.parametrize("n", [3, 5])
 def test_derivatives_exist_at_the_origin(manifold, n):
     origin = manifold.origin(2, 3, n, dtype=torch.float64)
     u = torch.randn_like(origin).requires_grad_()

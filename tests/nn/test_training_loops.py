@@ -128,7 +128,8 @@ class TF32(TorchDispatchMode):
     """Float32 products that read ten bits of each mantissa, on hardware that has no such mode."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket.__name__ in ("mm", "bmm", "addmm") and args[-1].dtype == torch.float:
+        is_product = func.overloadpacket.__name__ in ("mm", "bmm", "addmm", "addmm_")
+        if is_product and args[-1].dtype == torch.float:
             cut = [((a.view(torch.int32) + 4096) & -8192).view(torch.float32) for a in args[-2:]]
             args = (*args[:-2], *cut)
         return func(*args, **(kwargs or {}))

@@ -23,6 +23,12 @@ def add_rows(
     pair: Tensor, factors: Sequence[Tensor], rows: Sequence[Tensor], alpha: float = 1.0
 ) -> Tensor:
     """Add alpha·factors[i]·rows[i] to each stored half. Each factor is r × r."""
+    # In place saves two copies, but vmap cannot do it, nor can it broadcast.
+    if pair.ndim == 3 and factors[0].ndim == 2 and not torch._C._are_functorch_transforms_active():
+        result = pair.clone()
+        for half in range(2):
+            result.select(0, half).addmm_(factors[half], rows[half], alpha=alpha)
+        return result
     halves = zip(pair.unbind(-3), factors, rows)
     return torch.stack([add_product(*operands, alpha) for operands in halves], dim=-3)
 
