@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._cost import Cost, Gradient, PairMap, pair_objective
-from .geometry import parameter
+from ._cost import MANIFOLD, Cost, Gradient, PairMap, pair_objective
 from .geometry._layout import split
+from .geometry._parameter import checked_point
 from .geometry._sylvester import factorise
 from .geometry._tangent import normal
 from .optim._iterate import Iterate
@@ -85,7 +85,7 @@ def check_gradient(
         >>> tb.check_gradient(f, X, gradient=lambda X, Y: (X, 0 * Y)).passed
         False
     """
-    return _check_model(f, parameter(X, Y), gradient, None, seed, order=1)
+    return _check_model(f, checked_point(X, Y), gradient, None, seed, order=1)
 
 
 def check_hessian(
@@ -108,7 +108,7 @@ def check_hessian(
         >>> tb.check_hessian(f, X, hessian=lambda X, Y, U, V: (2 * U, 0 * V)).passed
         True
     """
-    return _check_model(f, parameter(X, Y), gradient, hessian, seed, order=2)
+    return _check_model(f, checked_point(X, Y), gradient, hessian, seed, order=2)
 
 
 def check_retraction(
@@ -142,7 +142,12 @@ def check_retraction(
 
 
 def _check_model(
-    f: Cost, point: Any, gradient: Gradient | None, hessian: PairMap | None, seed: int, order: int
+    f: Cost,
+    point: Tensor,
+    gradient: Gradient | None,
+    hessian: PairMap | None,
+    seed: int,
+    order: int,
 ) -> TaylorCheck:
     problem = Problem(pair_objective(point, f, gradient, hessian, None), None, None)
     with problem.modes.solver():
@@ -159,7 +164,7 @@ def _check_model(
         (x,), (v,) = space.ambient(at.x), space.ambient(space.push(at.x, a))
         U, V = split(v)
         bend = normal(x, factorise(x).solve(-U @ V))
-        curve = (point.manifold.retr(x, t * v + t * t * bend) for t in _STEPS)
+        curve = (MANIFOLD.retr(x, t * v + t * t * bend) for t in _STEPS)
         losses = np.stack([problem.evaluate(space.flatten([each]))[0] for each in curve])
         t = _STEPS[:, None]
         errors = np.abs(losses - at.loss - t * slope - t * t * curvature / 2)

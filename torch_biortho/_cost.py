@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .geometry import Biorthogonal
 from .geometry._layout import join, split
 from .optim._objective import Gradients, Objective, checked_like, checked_loss, entrywise
+
+MANIFOLD = Biorthogonal()
 
 Cost = Callable[[Tensor, Tensor], Tensor]
 Gradient = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -26,7 +29,7 @@ def pair_objective(
         loss, egrad = value_and_gradient(f, gradient, point)
         return loss, [egrad]
 
-    objective = Objective([point], evaluate)
+    objective = Objective([point], evaluate, manifold=MANIFOLD)
     if preconditioner is not None:
         objective.precondition = entrywise(
             lambda vector: apply_pair_map(preconditioner, point, vector, "preconditioner")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._cost import Cost, Gradient, PairMap, matrices, pair_objective
-from .geometry import parameter
+from .geometry._parameter import checked_point
 from .optim import Report
 from .optim._driver import Driver
 from .optim._observers import Recorder, calling_back
@@ -107,7 +107,7 @@ def minimize(
     recorder = Recorder()
     try:
         with torch.inference_mode(False):
-            point = parameter(X0, Y0)
+            point = checked_point(X0, Y0)
             solve(
                 pair_objective(point, f, gradient, hessian, preconditioner),
                 settings,

@@ -55,7 +55,7 @@ def checked_data(
     batches: dict[str, torch.Size] = {}
 
     def checked(value: Any, name: str, shape: tuple[int, ...]) -> Tensor:
-        tensor = as_tensor(value, name) if not isinstance(value, float) else A.new_tensor(value)
+        tensor = as_tensor(value, name) if not isinstance(value, float) else A.new_full((), value)
         split = tensor.ndim - len(shape)
         if split < 0 or tensor.shape[split:] != shape or tensor.is_complex():
             raise ValueError(

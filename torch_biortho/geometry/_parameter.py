@@ -56,6 +56,8 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 def checked_point(X: Any, Y: Any = None) -> Tensor:
     """A new, feasible point from X and an optional Y, or an error that says what is wrong."""
+    if isinstance(getattr(X, "manifold", None), Biorthogonal):
+        raise TypeError("X is a whole stored pair. Pass its two matrices, with *tb.unpack(pair).")
     X = as_tensor(X, "X").detach()
     require_supported(X.dtype, "X")
     if X.ndim < 2:

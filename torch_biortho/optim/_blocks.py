@@ -40,10 +40,10 @@ class Block(NamedTuple):
         return kind(shape, dtype, parameter.device)
 
 
-def blocks_of(parameter: Tensor, number: int, batch: tuple[int, ...]) -> list[Block]:
+def blocks_of(parameter: Tensor, number: int, batch: tuple[int, ...], manifold: Any) -> list[Block]:
     """The blocks of a parameter that has its own entries for each problem of the batch."""
     require_supported(parameter.dtype, f"Parameter {number}")
-    manifold = getattr(parameter, "manifold", None)
+    manifold = manifold or getattr(parameter, "manifold", None)
     own_batch = tuple(parameter.shape[: parameter.ndim - (manifold.ndim if manifold else 0)])
     if own_batch[: len(batch)] != batch:
         raise ValueError(

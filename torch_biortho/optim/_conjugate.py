@@ -62,7 +62,7 @@ class Conjugate(Direction):
         # Restart unless the direction clearly descends. NaN restarts too.
         conjugate = self.remembers & (beta * gd < 0.99 * gz) & np.isfinite(beta)
         beta = np.where(conjugate, beta, 0)
-        vector = (choose(conjugate, d, 0.0) * column(beta, d)).sub_(z)
+        vector = (choose(np.isfinite(gd), d, 0.0) * column(beta, d)).sub_(z)
         self.vector = choose(wanted, vector, self.vector)
         self.differential = choose(wanted, g, self.differential)
         self.slope = np.where(wanted, np.where(conjugate, beta * gd, 0) - gz, self.slope)

@@ -131,16 +131,21 @@ class Driver:
             return running
         if not run.at.space.separable:
             return running
-        self._merge()
-        index = np.flatnonzero(self._whole.status == RUNNING)
-        self.run, self.problem.index = self._whole.take(index), index
+        self.expose()
+        left = np.flatnonzero(running)
+        if index is not None:
+            self._whole.put(index[~running], run.take(np.flatnonzero(~running)))
+        part = run.take(left)
+        self.problem.restrict(left if index is None else index[left])
+        self.run = part
         return running[running]
 
     def _merge(self) -> None:
         self.expose()
         if self.problem.index is not None:
             self._whole.put(self.problem.index, self.run)
-            self.run, self.problem.index = self._whole, None
+            self.problem.restrict(None)
+            self.run = self._whole
 
     def _count_evaluations(self, running: Mask) -> None:
         self.run.evaluations += running * (self.problem.calls - self._counted_calls)

@@ -64,7 +64,7 @@ class Iterate(Rows):
         """Evaluate the loss at t·direction, or as far along as the retraction can go."""
         space = self.space
         t = space.longest_step(self.x, direction, t)
-        x = space.retract(self.x, choose(active, direction * column(t, direction), 0.0))
+        x = space.retract(self.x, direction * column(np.where(active, t, 0), direction))
         sizes = space.sizes(x)
         length = (space.sizes(x - self.x) / (self.sizes + 1e-3 * self.typical)).max(1)
         excess = space.excess(sizes, self.start_sizes)

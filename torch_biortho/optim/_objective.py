@@ -26,6 +26,8 @@ class Objective:
     precondition: LinearMap | None = None
     # Gives the Euclidean Hessian. Without it, products come from differences of gradients.
     hessian: Callable[[], LinearMap] | None = None
+    # That of every parameter, in place of their own.
+    manifold: Any = None
     # Makes a frame for a single parameter, in place of its manifold's.
     frame: Callable[[], Frame] | None = None
 

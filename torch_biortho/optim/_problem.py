@@ -38,7 +38,7 @@ class Problem:
             block
             for number, parameter in enumerate(objective.parameters)
             if self._first_gradients[number] is not None and parameter.numel()
-            for block in blocks_of(parameter, number, self._batch)
+            for block in blocks_of(parameter, number, self._batch, objective.manifold)
         ]
         if not self._blocks:
             raise ValueError(
@@ -50,10 +50,14 @@ class Problem:
         self._views = [block.of(self._parameters[block.parameter]) for block in self._blocks]
         self.eps = max(torch.finfo(view.dtype).eps for view in self._views)
         self.loss_eps = max(self.eps, torch.finfo(self.first_loss.dtype).eps)
-        # The problems that vectors have rows for; None for all of them.
         self.index: np.ndarray | None = None
+        self._places: tuple[Tensor, ...] = ()
         self._written: Tensor | None = None
-        self._whole = self._gather(self._parameters).clone()
+
+    def restrict(self, index: np.ndarray | None) -> None:
+        """From now on, vectors have rows for these problems only, or with None for all."""
+        places = () if index is None else np.unravel_index(index, self.shape)
+        self.index, self._places = index, tuple(indices(p.copy(), self._views[0]) for p in places)
 
     def new_space(self) -> Space:
         if self.objective.frame is not None:
@@ -70,14 +74,12 @@ class Problem:
 
     def start(self) -> tuple[Tensor, Numbers, Tensor]:
         """The first point, with its loss and Euclidean gradient."""
-        admitted = []
-        for block, frame, x in zip(
-            self._blocks, self._layout.frames, self._layout.ambient(self._whole)
-        ):
+        given, admitted = self._gather(self._parameters).clone(), []
+        for block, frame, x in zip(self._blocks, self._layout.frames, self._layout.ambient(given)):
             require_finite(x, f"Parameter {block.parameter}")
             admitted.append(frame.admit(x, f"Parameter {block.parameter}"))
         x = self._layout.flatten(admitted)
-        if torch.equal(x, self._whole):
+        if torch.equal(x, given):
             return x, *self._read(self.first_loss, self._first_gradients)
         return x, *self.evaluate(x, budgeted=False)
 
@@ -86,9 +88,8 @@ class Problem:
         if x is self._written:
             return
         self._written = None  # in case of an interrupt half-way
-        self._whole = self._widen(x, self._whole)
-        for view, value in zip(self._views, self._layout.ambient(self._whole)):
-            view.copy_(value.reshape(view.shape))
+        for view, value in zip(self._views, self._layout.ambient(x)):
+            self._fill(view, value)
         self._written = x
 
     def holds(self, x: Tensor) -> np.ndarray:
@@ -137,25 +138,27 @@ class Problem:
         return values if self.index is None else values[self.index], self._gather(gradients)
 
     def _apply(self, function: LinearMap, vector: Tensor) -> Tensor:
-        if self.index is not None:
-            vector = self._widen(vector, torch.zeros_like(self._whole))
         tensors: list[Tensor | None] = [None] * len(self._parameters)
         for block, value in zip(self._blocks, self._layout.ambient(vector)):
             tensor = tensors[block.parameter]
             if tensor is None:
-                tensor = torch.empty_like(self._parameters[block.parameter])
+                tensor = torch.zeros_like(self._parameters[block.parameter])
                 tensors[block.parameter] = tensor
-            view = block.of(tensor)
-            view.copy_(value.reshape(view.shape))
+            self._fill(block.of(tensor), value)
         return self._gather(function(tensors))
 
-    def _widen(self, part: Tensor, whole: Tensor) -> Tensor:
-        return part if self.index is None else whole.index_copy(0, indices(self.index, part), part)
+    def _fill(self, view: Tensor, rows: Tensor) -> None:
+        if self._places:
+            shape = (-1, *view.shape[len(self._places) :])
+            view.index_put_(self._places, rows.reshape(shape).to(view.dtype))
+        else:
+            view.copy_(rows.reshape(view.shape))
 
     def _gather(self, tensors: Gradients) -> Tensor:
         blocks = []
         for block, view in zip(self._blocks, self._views):
             tensor = tensors[block.parameter]
             blocks.append(torch.zeros_like(view) if tensor is None else block.of(tensor))
-        flat = self._layout.flatten(blocks, self.rows)
-        return flat if self.index is None else flat.index_select(0, indices(self.index, flat))
+        if self.index is None:
+            return self._layout.flatten(blocks, self.rows)
+        return self._layout.flatten([block[self._places] for block in blocks], len(self.index))
