@@ -105,3 +105,8 @@ def test_a_cost_of_y_alone(method):
 def test_a_bad_cost_or_option_names_its_cause(f, options, error, words):
     with pytest.raises(error, match=words):
         tb.minimize(f, torch.eye(2, 3), **options)
+
+
+def test_a_stored_pair_is_not_taken_for_a_batch_of_two():
+    with pytest.raises(TypeError, match="unpack"):
+        tb.minimize(lambda X, Y: X.sum(), tb.parameter(torch.eye(2)))
