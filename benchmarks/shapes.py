@@ -173,7 +173,7 @@ def choose_cases(args: argparse.Namespace) -> tuple[str, dict[str, list[Case]]]:
             files = mesh_files(folder, "*", 2)
             groups[folder.name] = [Case(a, b) for a, b in zip(files[::2], files[1::2])]
         return "shapes_poses", groups
-    poses = [Case(POSES / f"{name}.off", POSES / "rest.off") for name in ("squat", "male_walk")]
+    poses = [Case(POSES / "male_walk.off", POSES / "rest.off")]
     decimated = [Case(POSES / "walk.off", POSES / "wave.off", DECIMATED)]
     return "shapes", {"poses": poses, "decimated": decimated}
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ._arguments import check_count
 from ._mesh import Mesh, load
-from ._sampling import MOST_SAMPLES, samples
+from ._sampling import MOST_SAMPLES, Samples, samples
 from ._spectrum import BASIS_SIZE, eigenpairs, laplacian, screened_solver
 from ._surface import Floats, Indices, Surface, cached, sum_by, surface_of, unit
 
@@ -17,6 +17,8 @@ from ._surface import Floats, Indices, Surface, cached, sum_by, surface_of, unit
 SHOT_BINS = (8, 2, 2, 10)
 SHOT_SIZE = 320
 SHOT_RADIUS = 0.08
+# The most vertices that serve as neighbours in `shot`.
+SHOT_SUPPORT = 8000
 # Centres described at a time, which bounds the memory at any radius.
 SHOT_BLOCK = 256
 CURVATURE_SCALES = (0.01, 0.02, 0.04)
@@ -25,7 +27,7 @@ CURVATURE_SCALES = (0.01, 0.02, 0.04)
 def shot(mesh: Mesh | Any, *, radius: float = SHOT_RADIUS) -> Floats:
     """SHOT descriptors (Tombari, Salti and Di Stefano 2010): histograms of the nearby normals.
 
-    The neighbours are up to 2,000 evenly spread vertices, weighted by area, so the time is linear
+    The neighbours are up to 8,000 evenly spread vertices, weighted by area, so the time is linear
     in the size of the mesh and the result depends little on how it is triangulated.
 
     Args:
@@ -95,16 +97,16 @@ def curvature(surface: Surface) -> Floats:
 @cached
 def sampled_shot(surface: Surface) -> Floats:
     """(s, 320): SHOT at the finest samples."""
-    return _shot_at(surface, samples(surface, MOST_SAMPLES).chosen, SHOT_RADIUS)
+    support = samples(surface, MOST_SAMPLES)
+    return _shot_at(surface, support.chosen, support, SHOT_RADIUS)
 
 
 @cached
 def _shot_everywhere(surface: Surface, radius: float) -> Floats:
-    return _shot_at(surface, np.arange(len(surface.points)), radius)
+    return _shot_at(surface, np.arange(len(surface.points)), samples(surface, SHOT_SUPPORT), radius)
 
 
-def _shot_at(surface: Surface, centres: Indices, radius: float) -> Floats:
-    support = samples(surface, MOST_SAMPLES)
+def _shot_at(surface: Surface, centres: Indices, support: Samples, radius: float) -> Floats:
     points, normals = surface.points[support.chosen], surface.normals[support.chosen]
     tree = KDTree(points)
     result = np.empty((len(centres), SHOT_SIZE))

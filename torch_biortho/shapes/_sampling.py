@@ -30,7 +30,7 @@ def samples(surface: Surface, count: int) -> Samples:
 
     Distances run along the surface: through space, a cell would join limbs that touch.
     """
-    index = _farthest_first(surface)[:count]
+    index = _farthest_first(surface, max(count, MOST_SAMPLES))[:count]
     cell_of = _cells(surface, index)[1]
     ring = _adjacency(cell_of[surface.faces], len(index)) + identity(len(index))
     area = np.bincount(cell_of, laplacian(surface)[1])
@@ -66,10 +66,10 @@ def _cells(surface: Surface, index: Indices) -> tuple[Floats, Indices]:
 
 
 @cached
-def _farthest_first(surface: Surface) -> Indices:
+def _farthest_first(surface: Surface, count: int) -> Indices:
     """Farthest-point sampling, taking in each round many points that are nearly the farthest."""
     index = np.array([(surface.points**2).sum(axis=1).argmax()])
-    while len(index) < min(MOST_SAMPLES, len(surface.points)):
+    while len(index) < min(count, len(surface.points)):
         gaps, cell_of = _cells(surface, index)
         reach = NEARLY * gaps.max()
         far = np.flatnonzero(gaps >= reach)
@@ -78,4 +78,4 @@ def _farthest_first(surface: Surface) -> Indices:
         far = far[np.sort(np.unique(cell_of[far], return_index=True)[1])]
         close = KDTree(surface.points[far]).query_pairs(reach, output_type="ndarray")
         index = np.r_[index, np.delete(far, close[:, 1])]
-    return index[:MOST_SAMPLES]
+    return index[:count]
