@@ -30,7 +30,7 @@ class _Arrived(Exception):
 def race(
     contenders: dict[str, Contender], device: torch.device, rounds: int = 3
 ) -> dict[str, Finish]:
-    """Find each contender's minimum in an untimed run, then time them in turns, keeping the best."""
+    """Find each minimum in an untimed run, then time the contenders in turns. The best counts."""
     minima = {name: minimum_of(contender) for name, contender in contenders.items()}
     finishes = [
         {name: time_to(contender, minima[name], device) for name, contender in contenders.items()}

@@ -137,7 +137,7 @@ def test_what_is_saved_for_backward_does_not_grow_with_the_iterations():
 
     def saved(max_iter):
         sizes = []
-        hooks = lambda t: sizes.append(t.numel()) or t, lambda t: t  # noqa: E731
+        hooks = lambda t: sizes.append(t.numel()) or t, lambda t: t
         with torch.autograd.graph.saved_tensors_hooks(*hooks):
             maps = tb.fmaps.solve(A.requires_grad_(), B, W=W, max_iter=max_iter)
         return int(maps.iterations), sum(sizes)

@@ -56,6 +56,16 @@ def test_a_resumed_optimizer_takes_the_same_iterates(solver, carry, kind):
 
 
 @each_solver
+def test_a_loss_that_only_rounds_otherwise_keeps_its_history(solver):
+    straight, stepwise = leaf([-1.2, 1.0]), leaf([-1.2, 1.0])
+    solve(solver, [straight], lambda: rosenbrock(straight), max_iter=8)
+    optimizer, signs = solver([stepwise], max_iter=1), itertools.cycle([1, 0, -1])
+    for _ in range(8):
+        optimizer.step(closure_of(lambda: rosenbrock(stepwise) * (1 + 1e-15 * next(signs))))
+    assert relative_error(stepwise, straight) < 1e-5
+
+
+@each_solver
 def test_a_deep_copy_goes_on_like_the_original(solver):
     parameters, closure = hard_problem()
     optimizer = solver(parameters, max_iter=4)

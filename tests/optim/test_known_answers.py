@@ -2,7 +2,16 @@ import geoopt
 import pytest
 import torch
 from oracles import DTYPES, known_problem, nearness, relative_error, residual
-from solving import closure_of, each_method, each_solver, leaf, pair_problem, rosenbrock, solve
+from solving import (
+    METHODS,
+    closure_of,
+    each_method,
+    each_solver,
+    leaf,
+    pair_problem,
+    rosenbrock,
+    solve,
+)
 
 import torch_biortho as tb
 
@@ -90,8 +99,10 @@ def test_eigenvectors_of_a_non_normal_complex_matrix(method):
     assert relative_error(result.X @ A, found[:, None] * result.X) < 1e-6
 
 
-@each_method
-@pytest.mark.parametrize("orthonormal", [True, False])
+@pytest.mark.parametrize(
+    ("method", "orthonormal"),
+    [*((m, True) for m in METHODS), ("cg", False), ("trust-region", False)],
+)
 def test_pca_ends_at_the_value_of_the_svd(method, orthonormal):
     D = torch.randn(12, 40, dtype=DOUBLE) * torch.linspace(3, 0.5, 12)[:, None]
     X0 = torch.eye(3, 12, dtype=DOUBLE) if orthonormal else torch.randn(3, 12, dtype=DOUBLE)

@@ -16,6 +16,7 @@ from ._settings import Settings
 STATE_FORMAT = 1
 # Finished problems leave the linear algebra once no more than this share still runs.
 _COMPACT_BELOW = 0.8
+_SAME_WITHIN_ROUNDINGS = 64
 # INTERRUPTED is not here: an interrupt may come half-way through an update, so it restarts.
 _PAUSED = (Status.MAX_ITER, Status.MAX_EVAL, Status.MAX_TIME, Status.CALLBACK)
 
@@ -108,10 +109,12 @@ class Driver:
         run = Run(problem, self.settings, *start)
         run.load(stored["run"])
         in_place = problem.holds(run.at.x)
-        same_gradient = (run.at.egrad == fresh.at.egrad).flatten(1).all(1).cpu().numpy()
         paused = np.isin(run.status, _PAUSED)
         final = np.isin(run.status, (Status.CONVERGED, Status.DIVERGED))
-        valid = in_place & same_gradient & (run.at.loss == fresh.at.loss) & (paused | final)
+        # Another machine, or a GPU's order of summation, rounds otherwise. A finished problem
+        # gets no such slack, so that no change of its loss can go unnoticed.
+        slack = np.where(paused, _SAME_WITHIN_ROUNDINGS, 0)
+        valid = in_place & (paused | final) & run.at.agrees_with(fresh.at, slack)
         run.status[paused] = RUNNING
         if not every(valid):
             fresh.begin()

@@ -51,7 +51,7 @@ class Iterate(Rows):
 
     def begin(self) -> Mask:
         """Work out the first gradient. Returns the problems whose loss and gradient are finite."""
-        largest = to_host(self.egrad.abs().flatten(1).amax(1))
+        largest = _largest(self.egrad)
         finite = np.isfinite(self.loss) & np.isfinite(largest)
         self.egrad = choose(finite, self.egrad, 0.0)
         extreme = finite & (np.abs(np.log(largest)) > np.log(_UNSCALED_RANGE))
@@ -89,6 +89,13 @@ class Iterate(Rows):
             )
         self.x, self.loss, self.sizes, self.egrad, self.differential = new
         self._settle(accepted, reuse)
+
+    def agrees_with(self, other: "Iterate", roundings: Numbers) -> Mask:
+        """Whether loss and gradient differ from another's by at most so many rounding errors."""
+        slack = roundings * self.problem.loss_eps
+        difference, size = _largest(self.egrad - other.egrad), _largest(self.egrad)
+        same_loss = np.abs(self.loss - other.loss) <= slack * np.abs(self.loss)
+        return same_loss & (difference <= slack * size)
 
     def rescale(self, running: Mask) -> Mask:
         """Choose a new scale where the gradient has left its range. Returns where."""
@@ -148,3 +155,7 @@ class Iterate(Rows):
         through_x = (self.space.sizes(self._scaled(self.egrad)) * self.sizes).sum(1)
         own = np.abs(self.loss) * self.scale
         self.noise = 16 * (self.problem.loss_eps * own + self.problem.eps * through_x)
+
+
+def _largest(vector: Tensor) -> Numbers:
+    return to_host(vector.abs().flatten(1).amax(1))

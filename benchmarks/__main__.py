@@ -1,0 +1,38 @@
+"""Run every benchmark, each in a process of its own, and draw the plots."""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from . import _harness, _plots
+
+BENCHMARKS = (
+    "paper_problem",
+    "batch",
+    "adam_step",
+    "functional_maps",
+    "known_answers",
+    "scaling",
+    "projection",
+    "training",
+    "shapes",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--out", type=Path, default=_harness.RESULTS)
+    args, start = parser.parse_args(), time.monotonic()
+    for name in BENCHMARKS:
+        print(f"\n== {name}, at {time.monotonic() - start:.0f} s ==", flush=True)
+        options = ["--device", args.device, "--out", str(args.out)]
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *options], check=True)
+    _plots.draw(args.out)
+    print(f"Done in {time.monotonic() - start:.0f} s")
+
+
+if __name__ == "__main__":
+    main()
