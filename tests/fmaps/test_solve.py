@@ -75,6 +75,14 @@ def test_each_method_is_stationary_for_its_own_cost(with_operators):
     assert slope(penalised, *solve(method="penalty", alpha=30)) < 1e-6
 
 
+def test_the_start_takes_the_operators_into_account():
+    # Two descriptors say little, and the operators, which couple all columns, say the rest.
+    C = torch.linalg.qr(torch.randn(6, 6, dtype=torch.float64)).Q
+    A, P = torch.randn(2, 6).double(), torch.randn(3, 6, 6).double()
+    start = tb.fmaps.solve(A, A @ C, operators=(P, C.T @ P @ C), max_iter=0).C1
+    assert relative_error(start, C) < 1e-3
+
+
 def test_the_default_penalty_nearly_meets_the_constraint():
     A, B, W = small()
     exact, penalty = (tb.fmaps.solve(A, B, W=W, method=m) for m in ("biorthogonal", "penalty"))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,8 +82,8 @@ def checked_data(
     if start is not None:
         start = checked(start, "start", (k, k)).detach()
     try:
-        batch = torch.broadcast_shapes(*batches.values())
-    except RuntimeError:
+        batch = np.broadcast_shapes(*batches.values())  # torch's own imports sympy first
+    except ValueError:
         shapes = ", ".join(f"{name} {tuple(shape)}" for name, shape in batches.items())
         raise ValueError(f"The batch shapes do not broadcast: {shapes}. Make them agree.") from None
 

@@ -20,6 +20,7 @@ from ._quadratic import Quadratic
 
 # The solve may stop when the cost is estimated to be within this share of its minimum.
 _SHARE_LEFT = 1e-8
+_START_SETTINGS = Settings("lbfgs", 30, None, None, 0.0, 1e-5)
 # Norms of the low-rank method are smoothed over this share of their natural unit.
 _SMOOTHING = 1e-3
 
@@ -58,10 +59,19 @@ class LeastSquares:
 
     def run(self, C: Tensor, settings: Settings, rough: bool) -> tuple[Tensor, Report]:
         """Minimise from C. If `rough`, an accurate cost will do, whatever the maps' last digits."""
-        C = C.clone()
-        objective = _objective(C, lambda: self.value_and_gradient(C))
-        objective.precondition = entrywise(lambda V: self.precondition(C, V))
-        return C, _descend(objective, settings, [])
+        return _unconstrained(C, self.value_and_gradient, self.precondition, settings)
+
+    def orthogonal_start(self) -> Tensor:
+        """C1 = C2ᵀ, the polar factor of C1 + C2ᵀ for the least-squares maps."""
+        quadratic = self.quadratic
+        C = quadratic.precondition(quadratic.T)
+        if self.data.L is not None:  # the preconditioner leaves out most of the operators
+            precondition = lambda _, V: quadratic.precondition(V)  # noqa: E731
+            C = _unconstrained(C, quadratic.value_and_gradient, precondition, _START_SETTINGS)[0]
+        C1, C2 = C.unbind(-3)
+        U, _, Vh = torch.linalg.svd(C1 + C2.mT)
+        C1 = U @ Vh
+        return torch.stack([C1, C1.mT], dim=-3)
 
 
 class Coupled(LeastSquares):
@@ -179,6 +189,18 @@ METHODS = {
 def _violation(C: Tensor) -> Tensor:
     C1, C2 = C.unbind(-3)
     return C1 @ C2 - identity(C1)
+
+
+def _unconstrained(
+    C: Tensor,
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
+    precondition: Callable[[Tensor, Tensor], Tensor],
+    settings: Settings,
+) -> tuple[Tensor, Report]:
+    C = C.clone(memory_format=torch.contiguous_format)
+    objective = _objective(C, lambda: evaluate(C))
+    objective.precondition = entrywise(lambda V: precondition(C, V))
+    return C, _descend(objective, settings, [])
 
 
 def _objective(variable: Tensor, evaluate: Callable[[], tuple[Tensor, Tensor]]) -> Objective:

@@ -48,12 +48,6 @@ class Quadratic:
         """H⁻¹V, leaving out how the operators couple one column of C to another."""
         return apply_blocks(self.block_inverses, V.mT).mT
 
-    def orthogonal_start(self) -> Tensor:
-        """The polar factor of C1 + C2ᵀ, for the least-squares maps."""
-        C1, C2 = self.precondition(self.T).unbind(-3)
-        U, _, Vh = torch.linalg.svd(C1 + C2.mT)
-        return U @ Vh
-
 
 def apply_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
     """Multiply each of the rows (..., k) by its own symmetric block (..., k, k)."""

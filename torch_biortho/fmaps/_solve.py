@@ -15,7 +15,6 @@ from ..optim._settings import OWN_OPTION, Settings
 from ._data import Data, checked_data
 from ._implicit import Minimiser
 from ._methods import METHODS
-from ._quadratic import Quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def solve(
     start: Any = None,
     method: str = "biorthogonal",
     alpha: float | None = None,
-    solver: str = "lbfgs",
+    solver: str = "cg",
     max_iter: int = 5000,
     tolerance_change: float | None = None,
 ) -> Maps:
@@ -69,10 +68,10 @@ def solve(
         method: ``"biorthogonal"``, or a baseline without the exact constraint:
             ``"least-squares"``, ``"penalty"`` or ``"low-rank"``.
         alpha: the weight of the penalty (1e6) or of the nuclear norm (0.1).
-        solver: ``"lbfgs"``, ``"cg"`` or ``"trust-region"``.
+        solver: ``"cg"``, ``"lbfgs"`` or ``"trust-region"``.
         max_iter: of the solver.
-        tolerance_change: of the solver; by default 1e-5, and 1e-11 for float64 inputs that
-            require a gradient.
+        tolerance_change: of the solver. By default the solve ends once the cost is within about
+            1e-8 of its minimum, or at full precision if an input requires a gradient.
 
     Example:
         >>> A = torch.randn(8, 40, 5, dtype=torch.float64)
@@ -99,7 +98,8 @@ def solve(
         with torch.inference_mode(METHODS[method].analytic), torch.no_grad():
             constants = Data._make(t if t is None else t.detach().clone() for t in data)
             chosen = METHODS[method](constants, alpha)
-            C, report = chosen.run(_first_maps(chosen.quadratic, start), settings, rough)
+            first = chosen.orthogonal_start() if start is None else _with_inverse(start)
+            C, report = chosen.run(first, settings, rough)
         C, fields = C.clone(), {name: value.clone() for name, value in vars(report).items()}
         if tracked:
             C = Minimiser.apply(chosen, C, *data)
@@ -109,10 +109,7 @@ def solve(
     return Maps(**fields, C1=C1, C2=C2)
 
 
-def _first_maps(quadratic: Quadratic, start: Tensor | None) -> Tensor:
-    if start is None:
-        C1 = quadratic.orthogonal_start()
-        return torch.stack([C1, C1.mT], dim=-3)
+def _with_inverse(start: Tensor) -> Tensor:
     try:
         return torch.stack(unpack(checked_point(start)), dim=-3)
     except ValueError as error:

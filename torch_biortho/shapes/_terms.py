@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import torch
 
 from .. import fmaps
 from ._descriptors import sampled_shot, wave_kernel
-from ._polar import polar
 from ._sampling import MOST_SAMPLES, edge_distances, samples
 from ._spectrum import eigenpairs, laplacian
 from ._surface import Floats, Indices, Surface, cached, sum_by
@@ -23,7 +21,6 @@ WAVE_WEIGHTS = (0.1, 1.0, 1.0)
 ANCHOR_WEIGHTS = (0.3, 1.0, 3.0)
 MASK_WEIGHT = 0.3
 WAVES = 12
-START_ITERATIONS = 30
 # Wide, so that an anchor's bump has a gradient all along its limb.
 ANCHOR_WIDTH = 0.5
 
@@ -76,10 +73,9 @@ def solve(
     values = (torch.tensor(eigenpairs(s, A.shape[-1])[0], device="cpu") for s in (source, target))
     W = fmaps.resolvent_mask(*values)
     mu = MASK_WEIGHT / max(float(W.square().sum()), 1e-2)
-    problem = partial(fmaps.solve, A, B, W=W, W2=W.mT, mu=mu, operators=(P, Q))
-    # The operators couple all entries of a map, so only a full unconstrained solve starts it well.
-    free = problem(method="least-squares", max_iter=START_ITERATIONS)
-    result = problem(start=polar((free.C1 + free.C2.mT).numpy()), max_iter=max_iter)
+    result = fmaps.solve(
+        A, B, W=W, W2=W.mT, mu=mu, operators=(P, Q), solver="lbfgs", max_iter=max_iter
+    )
     return result.C1.numpy(), result.C2.numpy()
 
 
