@@ -33,7 +33,7 @@ def read(path):
         raise ValueError("it needs two arrays A and B, of one shape (q, k).")
     k = data["A"].shape[1]
     for key, shape in {"W": (k, k), "start": (k, k), "mu": (), "cost": ()}.items():
-        if key in data and data[key].squeeze().shape != torch.empty(shape).squeeze().shape:
+        if key in data and data[key].shape != shape and (shape or data[key].numel() != 1):
             raise ValueError(f"{key} has shape {tuple(data[key].shape)}, and must have {shape}.")
     if bad := [key for key, value in data.items() if not value.isfinite().all()]:
         raise ValueError(f"{bad[0]} contains NaN or inf. Store finite values.")
@@ -69,7 +69,7 @@ def main():
     print(f"  cost          {result.loss:.10f}")
     if "cost" in data:
         stored = float(data["cost"])
-        print(f"  stored cost   {stored:.10f} (relative difference {result.loss / stored - 1:.1e})")
+        print(f"  stored cost   {stored:.10f} (ours differs by {result.loss - stored:.1e})")
     print(f"  max|XY - I|   {(result.X @ result.Y - torch.eye(len(result.X))).abs().max():.1e}")
     print(f"  iterations    {result.iterations}")
     print(f"  time          {seconds:.2f} s")

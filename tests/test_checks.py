@@ -80,6 +80,8 @@ def test_retractions(shape, dtype, metric):
 
 def test_the_retraction_of_another_manifold():
     assert tb.check_retraction(geoopt.Sphere(), torch.eye(3).double()).passed
+    point = torch.tensor([2**0.5, 1, 0], dtype=torch.float64)
+    assert tb.check_retraction(geoopt.Lorentz(torch.tensor(1.0).double()), point).passed
 
 
 def test_the_plot_shows_the_errors():

@@ -110,3 +110,13 @@ def test_a_bad_cost_or_option_names_its_cause(f, options, error, words):
 def test_a_stored_pair_is_not_taken_for_a_batch_of_two():
     with pytest.raises(TypeError, match="unpack"):
         tb.minimize(lambda X, Y: X.sum(), tb.parameter(torch.eye(2)))
+
+
+def test_the_trust_region_does_without_a_second_derivative():
+    P = 2 * torch.eye(3).double() + 0.1
+
+    def cost(X, Y):
+        return torch.cdist(X[:, None], P[:, None]).square().sum() + (Y - P).square().sum()
+
+    found = tb.minimize(cost, torch.eye(3).double(), method="trust-region")
+    assert relative_error(found.X, tb.minimize(nearness(P, P), torch.eye(3).double()).X) < 1e-6

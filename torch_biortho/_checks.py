@@ -138,7 +138,9 @@ def check_retraction(
     path = [retraction(x.clone(), t * v) for t in _STEPS]
     if all(map(manifold.check_point_on_manifold, path)):
         errors[:, 0] = [float((moved - x - t * v).norm()) for moved, t in zip(path, _STEPS)]
-    return _fit(errors, np.array([16 * torch.finfo(x.dtype).eps * size]), 2, ())
+    # Some of geoopt's retractions guard against 0/0 with a constant that moves even R(x, 0).
+    eps, guard = torch.finfo(x.dtype).eps, float((retraction(x.clone(), 0 * v) - x).norm())
+    return _fit(errors, np.array([16 * eps * size + min(guard, eps**0.5 * size)]), 2, ())
 
 
 def _check_model(

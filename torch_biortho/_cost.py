@@ -1,5 +1,6 @@
 """A cost f(X, Y) and its derivatives, as functions of one stored pair."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .geometry import Biorthogonal
 from .geometry._layout import join, split
-from .optim._objective import Gradients, Objective, checked_like, checked_loss, entrywise
+from .optim._objective import Gradients, LinearMap, Objective, checked_like, checked_loss, entrywise
 
 MANIFOLD = Biorthogonal()
 
@@ -34,8 +35,21 @@ def pair_objective(
         objective.precondition = entrywise(
             lambda vector: apply_pair_map(preconditioner, point, vector, "preconditioner")
         )
+
+    @functools.cache
+    def is_twice_differentiable() -> bool:
+        try:
+            euclidean_hessian(f, None, point)(point)
+        except NotImplementedError:  # as for torch.cdist
+            return False
+        return True
+
+    def exact_hessian() -> LinearMap | None:
+        usable = hessian is not None or is_twice_differentiable()
+        return entrywise(euclidean_hessian(f, hessian, point)) if usable else None
+
     if hessian is not None or gradient is None:
-        objective.hessian = lambda: entrywise(euclidean_hessian(f, hessian, point))
+        objective.hessian = exact_hessian
     return objective
 
 

@@ -71,7 +71,8 @@ def minimize(
         method: ``"cg"``, ``"lbfgs"`` or ``"trust-region"``.
         gradient: ``(X, Y) -> (∂f/∂X, ∂f/∂Y)``, in place of autograd and in its convention.
         hessian: ``(X, Y, U, V) ->`` the derivative of that gradient along (U, V), for the trust
-            region. By default it comes from autograd, or from differences if `gradient` is given.
+            region. By default it comes from autograd, or from differences if `gradient` is given
+            or f has no second derivative.
         preconditioner: ``(X, Y, U, V) -> (U', V')``, linear and positive definite in (U, V).
         callback: gets a :class:`Result` after each iteration, and returns True to stop.
         **options: the method's own: `rule`, `history_size` or `max_inner`. These and the other

@@ -163,6 +163,15 @@ def test_the_masks_follow_their_formulas():
     torch.testing.assert_close(tb.fmaps.resolvent_mask(a, b), expected)
 
 
+def test_the_resolvent_mask_has_gradients_at_a_zero_eigenvalue():
+    a, b = torch.tensor([[0, 1, 2], [0, 1.5, 3]], dtype=torch.float64)
+
+    def mask(rest):
+        return tb.fmaps.resolvent_mask(a, torch.cat([b[:1], rest]))
+
+    assert torch.autograd.gradcheck(mask, b[1:].clone().requires_grad_())
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "words"),
     [

@@ -138,3 +138,19 @@ def test_forward_costs_what_a_linear_layer_costs(parametrized):
         model.layer(x)
     assert counter.get_total_flops() == 2 * 32 * 6 * 4
     assert waits == []
+
+
+def test_a_nested_checkpoint_is_not_passed_over():
+    checkpoint = {"model": tb.nn.BiorthogonalLinear(4, 2).state_dict(), "epoch": 3}
+    with pytest.raises(ValueError, match=r"checkpoint\['model'\]"):
+        tb.nn.repair(checkpoint)
+
+
+def test_parametrize_points_to_repair_and_warns_of_nan():
+    layer = tb.nn.BiorthogonalLinear(4, 2)
+    layer.pair.data *= 2
+    with pytest.raises(ValueError, match=r"tb\.nn\.repair"):
+        tb.nn.parametrize(layer)
+    tb.nn.parametrize(tb.nn.repair(layer)).parametrizations.pair.original1.data.fill_(torch.nan)
+    with pytest.warns(RuntimeWarning, match="contains NaN"):
+        layer.eval()

@@ -95,3 +95,12 @@ def test_bad_input_names_cause_and_remedy():
     with pytest.raises(ValueError, match="far off the manifold"):
         tb.nn.parametrize(layer)
     assert not is_parametrized(layer)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_removal_without_autograd_gives_back_a_manifold_parameter(frozen):
+    layer = tb.nn.parametrize(tb.nn.BiorthogonalLinear(6, 3)).requires_grad_(not frozen)
+    with torch.set_grad_enabled(frozen):
+        torch.nn.utils.parametrize.remove_parametrizations(layer, "pair")
+    assert isinstance(dict(layer.named_parameters())["pair"].manifold, tb.Biorthogonal)
+    assert layer.pair.requires_grad != frozen

@@ -95,3 +95,12 @@ def test_a_batch_of_one_keeps_its_shape(method):
     cost, X0, _ = known_problem(2, 3, batch=(1,))
     result = tb.minimize(cost, X0, method=method)
     assert (result.X.shape, result.converged.tolist()) == ((1, 2, 3), [True])
+
+
+@each_method
+def test_a_callback_can_stop_some_of_the_problems(method):
+    cost, X0, _ = known_problem(3, 3, batch=(3,))
+    limits = torch.tensor([1, 2, 1000])
+    result = tb.minimize(cost, X0, method=method, callback=lambda now: now.iterations >= limits)
+    assert result.status.tolist() == [tb.Status.CALLBACK, tb.Status.CALLBACK, tb.Status.CONVERGED]
+    assert result.iterations[:2].tolist() == [1, 2]

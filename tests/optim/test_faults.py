@@ -153,6 +153,36 @@ def test_float32_stops_promptly_at_its_noise_floor(method):
     assert relative_error(result.X, answer) < 1e-5
 
 
+@each_method
+@pytest.mark.parametrize("weight", [1e8, 1e12, 1e14])
+def test_a_stiff_entry_of_a_pair_is_not_taken_for_convergence(method, weight):
+    weights, target = torch.tensor([[[weight, 1], [1, 1]], [[2, 1], [0, 5]]], dtype=torch.float64)
+    cost = lambda X, Y: (weights * (X - target) ** 2).sum()  # noqa: E731
+    result = tb.minimize(cost, torch.eye(2).double(), method=method, max_iter=500)
+    assert result.converged or weight > 1e8 or method == "lbfgs"  # which crawls here
+    assert not result.converged or relative_error(result.X, target) < 1e-3
+
+
+@each_solver
+@each_float
+@pytest.mark.parametrize("scales", [[1e4, 1], [1e4, 1, 3e3, 1], [1e3, 1]], ids=str)
+def test_unnormalised_features_converge_or_say_that_they_did_not(solver, dtype, scales):
+    features = torch.randn(100, len(scales), dtype=dtype) * torch.tensor(scales)
+    labels = features @ torch.linspace(2, 5, len(scales), dtype=dtype) + 3
+    w, b = leaf([0.1] * len(scales), dtype), leaf(0.1, dtype)
+    report = solve(solver, [w, b], lambda: (features @ w + b - labels).square().mean())
+    assert report.converged or (dtype, report.status) == (torch.float32, tb.Status.STALLED)
+    assert not report.converged or b.item() == pytest.approx(3, abs=0.2)
+
+
+@each_solver
+def test_a_large_entry_does_not_hide_the_small_ones(solver):
+    x = leaf([1e4, -1.2, 1], torch.float32)
+    report = solve(solver, [x], lambda: (x[0] - 1e4) ** 2 + rosenbrock(x[1:]), max_iter=200)
+    assert report.converged == (report.loss < 1e-3)
+    assert report.converged or solver is tb.optim.TrustRegion  # its differences span the tensor
+
+
 @each_solver
 def test_noise_far_above_rounding_is_not_called_convergence(solver):
     w, loss, _ = pair_problem()

@@ -119,6 +119,8 @@ def test_what_cannot_work_is_refused_at_once(solver):
         solver([{"params": [x]}, {"params": [y], "max_iter": 3}])
     with pytest.raises(ValueError, match="no learning rate"):
         solver([x]).add_param_group({"params": [y], "lr": 0.1})
+    with pytest.raises(ValueError, match="no option 'weight_decay'"):
+        solver([{"params": [x], "weight_decay": 0.1}])
     with pytest.raises(TypeError, match="'lr'"):
         solver([x], lr=1)
     with pytest.raises(ValueError, match="max_iter is -1"):

@@ -41,7 +41,10 @@ def checked_data(
     """The data and the start, in the working dtype and on the device of A."""
     B = as_tensor(B, "B")
     if A.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"A has dtype {A.dtype}. Convert A and B with .float() or .double().")
+        raise TypeError(
+            f"A has dtype {A.dtype}, but functional maps are real, in float32 or float64. Convert "
+            "real data with .float() or .double(); for complex maps use tb.minimize."
+        )
     if (B.dtype, B.device) != (A.dtype, A.device):
         raise TypeError(
             f"A has dtype {A.dtype} on device {A.device}, but B has {B.dtype} on {B.device}. "

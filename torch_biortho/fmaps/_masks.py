@@ -42,5 +42,6 @@ def resolvent_mask(eigenvalues_a: Any, eigenvalues_b: Any, *, gamma: float = 0.5
     a, b = a.abs().unsqueeze(-1), b.abs().unsqueeze(-2)
     largest = torch.maximum(a.amax(-2, keepdim=True), b.amax(-1, keepdim=True))
     largest = torch.where(largest > 0, largest, 1)
-    a, b = (a / largest) ** gamma, (b / largest) ** gamma
+    tiny = torch.finfo((a / largest).dtype).tiny  # the power has no derivative at zero
+    a, b = ((values / largest).clamp_min(tiny) ** gamma for values in (a, b))
     return (a - b).abs() * ((1 + a * a) * (1 + b * b)).rsqrt()

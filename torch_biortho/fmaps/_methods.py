@@ -11,6 +11,7 @@ from ..geometry._tangent import normal, spread, spread_adjoint, transport
 from ..optim import Report
 from ..optim._driver import Driver, Observer
 from ..optim._objective import Gradients, Objective, entrywise
+from ..optim._report import Status
 from ..optim._rows import to_host
 from ..optim._settings import Settings
 from ..optim._solve import solve
@@ -108,7 +109,7 @@ class Coupled(LeastSquares):
         def stop_when_little_is_left(driver: Driver) -> None:
             cost = driver.whole(lambda run: run.at.loss) + constant
             left = driver.whole(lambda run: run.at.gradient_norm) ** 2 / 2
-            driver.settle(left <= _SHARE_LEFT * cost)
+            driver.stop(left <= _SHARE_LEFT * cost, Status.CONVERGED)
 
         report = _descend(objective, settings, [stop_when_little_is_left] if rough else [])
         return transpose_second(point), report

@@ -20,8 +20,8 @@ def require_supported(dtype: torch.dtype, name: str) -> None:
         return
     if dtype.is_floating_point or dtype.is_complex:
         raise TypeError(
-            f"{name} has dtype {dtype}, and half precision is too coarse to train under a "
-            "constraint. Keep the weights in float32 (.float()) and use torch.autocast."
+            f"{name} has dtype {dtype}, and half precision is too coarse for this "
+            "optimisation. Keep the weights in float32 (.float()) and use torch.autocast."
         )
     raise TypeError(
         f"{name} has dtype {dtype}, but integer and boolean tensors cannot be optimised. "

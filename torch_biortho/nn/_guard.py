@@ -67,6 +67,12 @@ class GuardedPair(nn.Module):
         super().register_parameter(name, param)
         self._keep_manifold()
 
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if name == "pair" and tensor is not None:  # from remove_parametrizations, without autograd
+            self.register_parameter(name, nn.Parameter(tensor, not torch.is_grad_enabled()))
+        else:
+            super().register_buffer(name, tensor, persistent)
+
     def _keep_manifold(self) -> None:
         pair: Any = self._parameters.get("pair")
         if isinstance(pair, geoopt.ManifoldParameter):
@@ -139,6 +145,10 @@ class GuardedPair(nn.Module):
 
     def _warn_if_off(self, subject: str) -> None:
         pair = self._parameters.get("pair")
+        if parametrization_of(self, "pair"):  # it can fail only by ceasing to be finite
+            for part in originals(self, "pair"):
+                if not is_sharded(part) and _can_check(part) and not part.isfinite().all():
+                    warnings.warn(_diagnosis(part, subject, "model"), RuntimeWarning, stacklevel=3)
         if not isinstance(pair, geoopt.ManifoldParameter) or not _can_check(pair):
             return
         if not is_within(pair.detach(), _NOTICEABLE):
@@ -159,8 +169,9 @@ def _diagnosis(pair: Tensor, subject: str, holder: str) -> str:
         )
     return (
         f"{subject} is off the manifold: the residual max|XY - I| is {residual(pair).amax():.3g}. "
-        "A plain optimizer such as torch.optim.Adam does this: train with "
-        "geoopt.optim.RiemannianAdam, or call tb.nn.parametrize(layer) first. So do weight "
-        "averaging, edits in place, and to_empty() without reset_parameters(). "
+        "A plain optimizer such as torch.optim.Adam does this, as does a Riemannian one inside "
+        "torch.compile: train with an uncompiled geoopt.optim.RiemannianAdam, or call "
+        "tb.nn.parametrize(layer) first. So do weight averaging, rounding to half precision, edits "
+        "in place, and to_empty() without reset_parameters(). "
         f"tb.nn.repair({holder}) keeps X and corrects Y."
     )

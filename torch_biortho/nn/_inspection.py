@@ -84,6 +84,9 @@ def _stored_pairs(model: Any) -> dict[str, Tensor]:
             f"Expected an nn.Module or its state_dict, but got {type(model).__name__}. "
             "For one pair, use Biorthogonal().check_point_on_manifold and projx."
         )
+    for name, value in model.items():
+        if isinstance(value, Mapping) and _stored_pairs(value):
+            raise ValueError(f"The pairs are one level down. Pass checkpoint[{name!r}] instead.")
     return {
         name: value
         for name, value in model.items()

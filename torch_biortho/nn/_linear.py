@@ -88,9 +88,10 @@ class BiorthogonalLinear(GuardedPair):
         X = as_tensor(X, "X")
         if X.ndim != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}. Pass one matrix (r, n).")
-        pair, (r, n) = checked_weights(X, Y), X.shape
+        r, n = X.shape
         # Built on meta, which draws no random numbers for weights that are about to be replaced.
         layer = cls(n, r, bias is not None, device="meta", dtype=X.dtype, metric=metric)
+        pair = checked_weights(X, Y)
         layer.pair = nn.Parameter(pair.to(X.dtype))
         if bias is not None:
             layer.bias = nn.Parameter(_checked_bias(bias, X))

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized, register_parametrization
 
-from ..geometry._feasibility import right_inverse
+from ..geometry._feasibility import FAR, right_inverse
 from ..geometry._layout import is_square, join, shape_fault, split
 from ..geometry._linalg import identity
+from ..geometry._parameter import has_values
 from ..geometry._precision import full_precision
-from ._weights import assigned_pair, is_sharded, widen
+from ._weights import assigned_pair, is_sharded, is_within, widen
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -50,6 +51,11 @@ def parametrize(module: M, name: str = "pair") -> M:
         )
     if is_sharded(pair):
         raise ValueError(f"`{name}` is already sharded. Call tb.nn.parametrize before fully_shard.")
+    if has_values(pair) and not is_within(pair.detach(), FAR):
+        raise ValueError(
+            f"`{name}` is off the manifold. Call tb.nn.repair(module) first, or reset_parameters() "
+            "if it was never initialised."
+        )
     register_parametrization(module, name, Parametrization(tuple(pair.shape)))
     originals(module, name)[0].requires_grad_(False)
     return module

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..geometry import Biorthogonal
 from ..geometry._precision import require_supported
-from ._frames import Frame, GeooptFrame
+from ._frames import FlatFrame, Frame, GeooptFrame
 from ._pair_frames import EuclideanPairFrame, PairFrame
 from ._square_frame import SquarePairFrame
 
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     def frame(self, parameter: Tensor, batch: tuple[int, ...]) -> Frame:
         shape, dtype = tuple(self.of(parameter).shape[len(batch) :]), parameter.dtype
         if self.manifold is None or type(self.manifold) is geoopt.Euclidean:
-            return Frame(shape, dtype)
+            return FlatFrame(shape, dtype)
         if not isinstance(self.manifold, Biorthogonal):
             return GeooptFrame(shape, dtype, self.manifold, batch)
         if self.manifold.metric == "invariant":

@@ -11,6 +11,7 @@ from ._problem import Problem
 from ._report import Report, Status
 from ._rows import Mask, every, some
 from ._run import RUNNING, Run
+from ._scaling import could_fall_further
 from ._settings import Settings
 
 STATE_FORMAT = 1
@@ -42,6 +43,7 @@ class Driver:
 
         Returns the status that halted the whole batch, or MAX_ITER if the loop ran to its end.
         """
+        started = self.run.status == RUNNING
         with self.problem.modes.solver():
             try:
                 self._count_evaluations(np.ones(self.problem.rows, dtype=bool))
@@ -53,6 +55,8 @@ class Driver:
                         self._count_evaluations(running)
                     if some(moved):
                         self._notify(observers)
+                self._merge()
+                self._confirm(started & (self.run.status == Status.CONVERGED))
                 return Status.MAX_ITER
             except Halt as halt:
                 self._stop_running(halt.status)
@@ -74,11 +78,11 @@ class Driver:
             values[self.problem.index] = select(self.run)
         return values
 
-    def settle(self, converged: Mask) -> None:
-        """End these problems of the whole batch, on an observer's own test of convergence."""
+    def stop(self, problems: Mask, status: int) -> None:
+        """For an observer: end these problems of the whole batch, if they are running."""
         run, index = self.run, self.problem.index
-        converged = converged if index is None else converged[index]
-        run.status[converged & (run.status == RUNNING)] = Status.CONVERGED
+        problems = problems if index is None else problems[index]
+        run.status[problems & (run.status == RUNNING)] = status
 
     def report(self) -> Report:
         return Report(
@@ -142,6 +146,14 @@ class Driver:
         self.problem.restrict(left if index is None else index[left])
         self.run = part
         return running[running]
+
+    def _confirm(self, converged: Mask) -> None:
+        run = self.run
+        doubted = converged & run.stopping.leaves_doubt(run.at)
+        try:
+            run.status[could_fall_further(run.at, doubted)] = Status.STALLED
+        finally:
+            self._count_evaluations(doubted)
 
     def _merge(self) -> None:
         self.expose()

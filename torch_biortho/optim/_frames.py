@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._rows import Mask, Numbers, Rows
+from ._rows import Mask, Numbers, Rows, dot, to_host
 
 # Takes a direction and the length of a short step along it, one for each row.
 Bend = Callable[[Tensor, Tensor], Tensor]
@@ -89,6 +89,10 @@ class Frame(Rows):
         """The norm of each piece of each row."""
         return torch.linalg.vector_norm(ambient, dim=tuple(range(1, ambient.ndim)))
 
+    def sensitivity(self, x: Tensor, egrad: Tensor, sizes: Numbers) -> Numbers:
+        """How far the loss moves if x, whose pieces have these sizes, is rounded with eps = 1."""
+        return (to_host(self.sizes(egrad)).reshape(sizes.shape) * sizes).sum(1)
+
     def excess(self, sizes: Numbers, start_sizes: Numbers) -> Numbers:
         """Above 1 for a point that has run off. Both arguments are (rows, pieces)."""
         huge = torch.finfo(self.dtype).max ** (1 / 3)
@@ -101,6 +105,13 @@ class Frame(Rows):
     def outward(self, x: Tensor, grown: Tensor) -> Tensor:
         """A tangent vector towards that edge, for the pieces (rows, pieces) that have grown."""
         return torch.zeros_like(x)
+
+
+class FlatFrame(Frame):
+    """Plain parameters. Each entry rounds by itself, so a large one does not blur the others."""
+
+    def sensitivity(self, x: Tensor, egrad: Tensor, sizes: Numbers) -> Numbers:
+        return dot(x.abs(), egrad.abs())
 
 
 class GeooptFrame(Frame):

@@ -152,7 +152,7 @@ class Iterate(Rows):
         self.gradient = self.space.sharp(self.x, self.differential)
         self.gradient_norm = np.sqrt(np.abs(dot(self.differential, self.gradient))) / self.scale
         # What rounding does to the scaled loss: in its own last digits, and through those of x.
-        through_x = (self.space.sizes(self._scaled(self.egrad)) * self.sizes).sum(1)
+        through_x = self.space.sensitivity(self.x, self._scaled(self.egrad), self.sizes)
         own = np.abs(self.loss) * self.scale
         self.noise = 16 * (self.problem.loss_eps * own + self.problem.eps * through_x)
 

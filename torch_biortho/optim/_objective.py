@@ -24,8 +24,8 @@ class Objective:
     parameters: list[Tensor]
     evaluate: Callable[[], tuple[Tensor, Gradients]]
     precondition: LinearMap | None = None
-    # Gives the Euclidean Hessian. Without it, products come from differences of gradients.
-    hessian: Callable[[], LinearMap] | None = None
+    # Gives the Euclidean Hessian, if it can. Otherwise products are differences of gradients.
+    hessian: Callable[[], LinearMap | None] | None = None
     # That of every parameter, in place of their own.
     manifold: Any = None
     # Makes a frame for a single parameter, in place of its manifold's.

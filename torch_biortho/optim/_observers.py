@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ._driver import Driver, Observer
-from ._objective import Halt
+from ._objective import Halt, checked_like
 from ._report import Status
+from ._rows import to_host
 
 
 def calling_back(callback: Callable[[Any], Any], describe: Callable[[Driver], Any]) -> Observer:
@@ -18,7 +20,11 @@ def calling_back(callback: Callable[[Any], Any], describe: Callable[[Driver], An
         nonlocal started
         if started:
             driver.expose()
-            if driver.problem.modes.as_user(callback, describe(driver)):
+            stop = driver.problem.modes.as_user(callback, describe(driver))
+            if isinstance(stop, Tensor) and stop.numel() > 1:
+                checked_like(stop, driver.problem.first_loss, "The callback")
+                driver.stop(to_host(stop.bool()).reshape(-1) > 0, Status.CALLBACK)
+            elif stop:
                 raise Halt(Status.CALLBACK)
         started = True
 

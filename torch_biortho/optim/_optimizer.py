@@ -1,6 +1,7 @@
 """The driver behind `torch.optim`'s interface."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, ClassVar
 
 import torch
@@ -57,6 +58,12 @@ class Solver(torch.optim.Optimizer):
         """Add parameters. All groups are one problem, so they must have the same options."""
         if "lr" in param_group:
             raise ValueError(_NO_LEARNING_RATE)
+        for name, value in param_group.items():
+            if name not in self.defaults and name != "params" and isinstance(value, Real):
+                raise ValueError(
+                    f"{type(self).__name__} has no option {name!r}. Its options are "
+                    f"{list(self.defaults)}; put any regularisation into the loss."
+                )
         inherited = self.param_groups[0] if self.param_groups else self.defaults
         group = _Group({name: inherited[name] for name in self.defaults} | param_group)
         self._settings([*self.param_groups, group])

@@ -106,7 +106,7 @@ class Problem:
         if self.objective.hessian is None:
             return None
         product = self._call(self.objective.hessian, x)
-        return lambda vector: self._apply(product, vector)
+        return product and (lambda vector: self._apply(product, vector))
 
     def precondition(self, x: Tensor, vector: Tensor) -> Tensor:
         if self.objective.precondition is None:

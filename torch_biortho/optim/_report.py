@@ -39,8 +39,14 @@ _MEANINGS = {
     Status.MAX_TIME: "stopped by max_time",
     Status.CALLBACK: "stopped by the callback",
     Status.INTERRUPTED: "interrupted",
-    Status.STALLED: "stalled short of a minimum (the loss is noisy, not smooth, or needs float64)",
-    Status.NO_DESCENT: "found no step that lowers the loss (check the gradient)",
+    Status.STALLED: (
+        "stalled short of a minimum (the loss is noisy, not smooth, or so badly scaled that it "
+        "needs float64 or a preconditioner)"
+    ),
+    Status.NO_DESCENT: (
+        "found no step that lowers the loss (the gradient or the preconditioner is wrong, or the "
+        "loss is noisy or has a kink here)"
+    ),
     Status.NOT_FINITE: "had a NaN or infinite loss or gradient at the start",
     Status.DIVERGED: "diverged towards a singular or infinite point (the loss may have no minimum)",
 }

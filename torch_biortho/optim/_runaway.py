@@ -12,6 +12,7 @@ from ._report import Status
 from ._rows import Mask, Rows, dot, some
 
 _SUSPECT_GROWTH = 4
+_ABSURD_GROWTH = 1e7
 # Crawling problems are pushed this often, in iterations.
 _PERIOD = 200
 # About doubles the largest singular value.
@@ -34,7 +35,8 @@ class Runaway(Rows):
             return status
         growth = at.space.growth(at.sizes, at.start_sizes)
         # Far out, rounding defeats the search before the pair reaches the limit.
-        lost = stopped & (status != _CONVERGED) & _is_far_out(at)
+        defeated = (status != _CONVERGED) | ~moved & (growth > _ABSURD_GROWTH)
+        lost = stopped & defeated & _is_far_out(at)
         status = np.where(lost, _DIVERGED, status)
         self.suspect = due & (growth > _SUSPECT_GROWTH) & (status != _DIVERGED)
         self.deferred = status

@@ -124,6 +124,11 @@ class Space(Rows):
         blocks = zip(self.frames, self.ambient(ambient))
         return to_host(torch.cat([f.sizes(b).reshape(len(b), -1) for f, b in blocks], dim=1))
 
+    def sensitivity(self, x: Tensor, egrad: Tensor, sizes: Numbers) -> Numbers:
+        blocks = zip(self.frames, self.ambient(x), self.ambient(egrad), self._spans)
+        each = (f.sensitivity(at, g, sizes[:, span]) for f, at, g, span in blocks)
+        return functools.reduce(np.add, each)
+
     def excess(self, sizes: Numbers, start_sizes: Numbers) -> Numbers:
         return self._largest("excess", sizes, start_sizes)
 

@@ -1,4 +1,4 @@
-"""When a problem is finished. No test here changes if the loss is scaled or shifted."""
+"""When a problem is finished. Scaling or shifting the loss never brings that on too early."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from ._iterate import Iterate, Trial
 from ._method import Direction, Verdict
 from ._report import Status
 from ._rows import Mask, Numbers, Rows, some
+
+_LEAST_COSINE = 1e-5
 
 
 def default_tolerance(eps: float) -> float:
@@ -21,6 +23,9 @@ class Stopping(Rows):
         self.tolerance = (
             default_tolerance(self.eps) if tolerance_change is None else tolerance_change
         )
+        # A looser tolerance is taken at its word. This one promises a minimum.
+        self.strict = self.tolerance <= default_tolerance(self.eps)
+        self.as_good_as_zero = default_tolerance(self.eps) ** 2 * np.abs(at.loss)
         # What a problem that rounding keeps from its tolerance must reach to count as converged.
         self.loose = self.eps ** (1 / 3)
         self.largest_gradient, self.negligible, self.idle, self.steps = np.zeros((4, rows))
@@ -52,7 +57,17 @@ class Stopping(Rows):
         self.largest_gradient = np.maximum(self.largest_gradient, norm)
         flat = self._is_flat(norm)
         fallen = norm <= self.tolerance**0.75 * self.largest_gradient
-        negligible = (distance <= self.tolerance) & fallen | (distance <= 16 * self.eps) & flat
+        short, unresolved = (
+            (distance <= self.tolerance) & fallen,
+            (distance <= 16 * self.eps) & flat,
+        )
+        negligible = short | unresolved
+        if self.strict and some(negligible):
+            # Short steps that still lower the loss are those of a badly scaled problem.
+            negligible &= (-trial.change <= at.noise) | (np.abs(at.loss) <= self.as_good_as_zero)
+            # Nor does a step say anything if it was at right angles to the gradient.
+            steepest = norm * at.scale * trial.length * at.sizes.min(1)
+            negligible &= unresolved | (-trial.t * direction.slope >= _LEAST_COSINE * steepest)
         self.negligible = np.where(moved, (self.negligible + 1) * negligible, self.negligible)
         converged = (self.negligible >= direction.confirmations) | (norm <= self.tolerance_grad)
 
@@ -68,6 +83,11 @@ class Stopping(Rows):
         flat = self._is_flat(at.gradient_norm)
         hopeless = np.where(flat & ~np.isnan(self.reach), Status.STALLED, Status.NO_DESCENT)
         return np.where(flat & (self.reach <= self.loose), Status.CONVERGED, hopeless)
+
+    def leaves_doubt(self, at: Iterate) -> Mask:
+        """Where convergence rests only on the steps having become short."""
+        unproven = (at.gradient_norm > self.tolerance_grad) & self.strict
+        return unproven & (np.abs(at.loss) > self.as_good_as_zero)
 
     def _is_flat(self, norm: Numbers) -> Mask:
         return norm <= self.loose * np.fmax(self.largest_gradient, self.stiffness)
