@@ -127,7 +127,7 @@ def test_bad_input_names_cause_and_remedy():
         (lambda: BiorthogonalLinear(3, 0), ValueError, "1 <= out_features"),
         (lambda: BiorthogonalLinear(3, 3, dtype=torch.int64), TypeError, "floating point"),
         (lambda: BiorthogonalLinear(3, 3, metric="flat"), ValueError, "Unknown metric"),
-        (lambda: BiorthogonalLinear.from_linear(torch.nn.Linear(3, 5)), ValueError, "transpose"),
+        (lambda: BiorthogonalLinear.from_linear(torch.nn.Linear(3, 5)), ValueError, "swap the two"),
         (lambda: BiorthogonalLinear.from_linear(I), TypeError, "from_weights"),
         (lambda: make(I.expand(2, 3, 3)), ValueError, "one matrix"),
         (lambda: make(I, bias=torch.ones(2)), ValueError, "one for each row"),

@@ -92,7 +92,7 @@ def test_bad_input_names_cause_and_remedy():
         tb.nn.parametrize(Model(parametrized=True).layer)
     layer = Model().layer
     layer.pair.data *= 2
-    with pytest.raises(ValueError, match="far off the manifold"):
+    with pytest.raises(ValueError, match="off the manifold.*repair"):
         tb.nn.parametrize(layer)
     assert not is_parametrized(layer)
 
