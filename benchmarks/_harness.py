@@ -28,9 +28,9 @@ def parser(description: str | None, threads: tuple[int, ...] = (1,)) -> argparse
 
 @contextlib.contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Limit torch, and the BLAS under NumPy and SciPy."""
+    """Set torch's threads. NumPy and SciPy keep one: on two cores their two pools fight."""
     before = torch.get_num_threads()
-    with threadpoolctl.threadpool_limits(count):
+    with threadpoolctl.threadpool_limits(1, user_api="blas"):
         torch.set_num_threads(count)
         try:
             yield

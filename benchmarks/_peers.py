@@ -13,17 +13,12 @@ from ._race import Watch
 
 
 def lbfgs_through_inverse(
-    f: Callable[[Tensor, Tensor], Tensor], X0: Tensor, watch: Watch, max_iter: int = 20_000
+    f: Callable[[Tensor, Tensor], Tensor], X0: Tensor, watch: Watch
 ) -> Tensor:
-    """`torch.optim.LBFGS` on X, with Y = inv(X). It stops when the loss no longer changes."""
+    """`torch.optim.LBFGS` on X, with Y = inv(X), to its default tolerances."""
     X = X0.clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
-        [X],
-        max_iter=max_iter,
-        history_size=10,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=1e-12,
-        tolerance_change=1e-12,
+        [X], max_iter=20_000, history_size=10, line_search_fn="strong_wolfe"
     )
 
     def closure() -> Tensor:

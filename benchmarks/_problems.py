@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._harness import fastest
+from ._harness import seconds
 
 
 def random_targets(seed: int, shape: tuple[int, ...], device: torch.device) -> list[Tensor]:
@@ -29,4 +29,5 @@ def floor_seconds(Phi: Tensor, Psi: Tensor) -> float:
         torch.linalg.inv_ex(gram)
         torch.autograd.grad(cost(X, Y).sum(), (X, Y))
 
-    return fastest({"floor": work}, Phi.device, rounds=5, calls=5)["floor"]
+    work()
+    return seconds(work, Phi.device, calls=30)

@@ -28,15 +28,17 @@ class _Arrived(Exception):
 
 
 def race(
-    contenders: dict[str, Contender], device: torch.device, rounds: int = 3
+    contenders: dict[str, Contender], minima: dict[str, float], device: torch.device, rounds: int
 ) -> dict[str, Finish]:
-    """Find each minimum in an untimed run, then time the contenders in turns. The best counts."""
-    minima = {name: minimum_of(contender) for name, contender in contenders.items()}
+    """Mean times. The contenders take turns, so that a busy machine slows all alike."""
     finishes = [
         {name: time_to(contender, minima[name], device) for name, contender in contenders.items()}
         for _ in range(rounds)
     ]
-    return {name: min(each[name] for each in finishes) for name in contenders}
+    return {
+        name: finish._replace(seconds=sum(each[name].seconds for each in finishes) / rounds)
+        for name, finish in finishes[0].items()
+    }
 
 
 def minimum_of(contender: Contender) -> float:

@@ -1,48 +1,76 @@
 """1,024 model problems of size 8 in one `minimize`, against a loop of `torch.optim.LBFGS`.
 
-Our whole call is timed, to its own convergence. The loop is told each minimum beforehand and stops
-within 1e-6 of it. It runs on every eighth problem, and its time is multiplied by eight.
+Both are timed under two rules: to their own default tolerances, and until every problem has come
+within 1e-6 of its minimum. The loop runs on every eighth problem, and its time counts eight times.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from statistics import mean
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import torch_biortho as tb
 
 from . import _harness
 from ._peers import lbfgs_through_inverse
 from ._problems import floor_seconds, nearness, random_targets
-from ._race import is_as_low, race
+from ._race import is_as_low
 
-COUNT, SIZE = 1024, 8
+COUNT, SIZE, OUR_RUNS = 1024, 8, 4
+
+
+class Trace:
+    """The time and the value of each evaluation."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.entries, self.start = device, [], _harness.now(device)
+
+    def __call__(self, loss: Any) -> None:
+        self.entries.append((_harness.now(self.device) - self.start, loss))
+
+    def finish(self) -> tuple[float, float, Tensor]:
+        """Seconds until now and until every loss was within 1e-6, and the minima."""
+        whole, (times, losses) = _harness.now(self.device) - self.start, zip(*self.entries)
+        lowest = torch.stack([torch.as_tensor(v, dtype=torch.float64) for v in losses]).cummin(0)[0]
+        arrived = is_as_low(lowest, lowest[-1]).reshape(len(times), -1).all(1)
+        return whole, times[int(arrived.nonzero()[0])], lowest[-1]
 
 
 def compare(device: torch.device, stride: int) -> dict[str, Any]:
     Phi, Psi = random_targets(0, (COUNT, SIZE, SIZE), device)
-    solve = partial(tb.minimize, nearness(Phi, Psi), Phi)
-    result, times, finishes = solve(), [], []
+    cost, ours, loop = nearness(Phi, Psi), [], []
+
+    def traced(X: Tensor, Y: Tensor) -> Tensor:
+        trace((loss := cost(X, Y)).detach())
+        return loss
+
+    tb.minimize(cost, Phi, max_iter=2)  # each side's first call loads code
+    lbfgs_through_inverse(nearness(Phi[0], Psi[0]), Phi[0], lambda loss: None)
     for i in range(0, COUNT, stride):
-        peer = partial(lbfgs_through_inverse, nearness(Phi[i], Psi[i]), Phi[i])
-        finishes.append(race({"peer": peer}, device, rounds=1)["peer"])
-        if i % (COUNT // 4) == 0:
-            times.append(_harness.seconds(solve, device))
-    loop = stride * sum(finish.seconds for finish in finishes)
-    seconds = sum(times) / len(times)
-    minima = list(zip(result.loss[::stride].tolist(), (finish.minimum for finish in finishes)))
+        if len(ours) * COUNT <= i * OUR_RUNS:
+            trace = Trace(device)
+            result = tb.minimize(traced, Phi)
+            ours.append(trace.finish())
+        trace = Trace(device)
+        lbfgs_through_inverse(nearness(Phi[i], Psi[i]), Phi[i], trace)
+        loop.append(trace.finish())
+    seconds, near = (mean(run[column] for run in ours) for column in (0, 1))
+    loop_seconds, loop_near = (COUNT * mean(run[column] for run in loop) for column in (0, 1))
+    minima = list(zip(result.loss[::stride].tolist(), (float(run[2]) for run in loop)))
     return {
         "seconds": seconds,
-        "loop_seconds": loop,
-        "speedup": loop / seconds,
+        "loop_seconds": loop_seconds,
+        "speedup": loop_seconds / seconds,
+        "speedup_to_1e-6": loop_near / near,
         "over_floor": seconds / floor_seconds(Phi, Psi) / result.iterations.double().mean().item(),
         "converged": int(result.converged.sum()),
         "compared": len(minima),
-        "ours_lower": sum(not is_as_low(theirs, ours) for ours, theirs in minima),
-        "ours_higher": sum(not is_as_low(ours, theirs) for ours, theirs in minima),
-        "mean_minimum": sum(ours for ours, _ in minima) / len(minima),
-        "loop_mean_minimum": sum(theirs for _, theirs in minima) / len(minima),
+        "ours_lower": sum(not is_as_low(theirs, mine) for mine, theirs in minima),
+        "ours_higher": sum(not is_as_low(mine, theirs) for mine, theirs in minima),
+        "mean_minimum": mean(mine for mine, _ in minima),
+        "loop_mean_minimum": mean(theirs for _, theirs in minima),
     }
 
 

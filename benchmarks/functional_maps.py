@@ -1,6 +1,6 @@
 """The whole call of `fmaps.solve`, against `torch.optim.LBFGS` on C1 with C2 = inv(C1).
 
-The peer is given the start that `solve` has to find, and stops within 1e-6 of its minimum.
+The peer is given the start that `solve` has to find, and stops within 1e-6 of the stored cost.
 """
 
 import statistics
@@ -17,7 +17,7 @@ import torch_biortho as tb
 
 from . import _harness
 from ._peers import lbfgs_through_inverse
-from ._race import minimum_of, time_to
+from ._race import time_to
 
 SAMPLES = sorted((Path(__file__).parents[1] / "examples/data/coefficients").glob("*.npz"))
 ROUNDS, CALLS = 9, 15
@@ -33,7 +33,7 @@ def compare(path: Path, device: torch.device) -> dict[str, Any]:
 
     solve = partial(tb.fmaps.solve, A, B, W=W, mu=mu)
     peer = partial(lbfgs_through_inverse, cost, data["start"])
-    maps, minimum = solve(), minimum_of(peer)
+    maps, minimum = solve(), float(data["cost"])
     rounds = [
         (_harness.seconds(solve, device, CALLS), time_to(peer, minimum, device))
         for _ in range(ROUNDS)
@@ -45,7 +45,6 @@ def compare(path: Path, device: torch.device) -> dict[str, Any]:
         "iterations": int(maps.iterations),
         "peer_evaluations": rounds[0][1].evaluations,
         "above_stored": float(maps.loss / data["cost"] - 1),
-        "peer_above_stored": minimum / float(data["cost"]) - 1,
     }
 
 

@@ -120,3 +120,14 @@ def test_the_trust_region_does_without_a_second_derivative():
 
     found = tb.minimize(cost, torch.eye(3).double(), method="trust-region")
     assert relative_error(found.X, tb.minimize(nearness(P, P), torch.eye(3).double()).X) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_large_pairs_keep_double_precision(method, dtype):
+    # From this size on, the metric is solved in single precision.
+    cost, X0, answer = known_problem(64, 64, dtype)
+    result = tb.minimize(cost, X0, method=method, tolerance_change=1e-12)
+    assert result.converged.all()
+    assert relative_error(result.X, answer) < 1e-10
+    assert residual(result.X, result.Y) < 1e-13

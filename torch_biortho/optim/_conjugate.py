@@ -50,7 +50,7 @@ class Conjugate(Direction):
         super().__init__(at)
         self.rule = rule
         self.differential = torch.zeros_like(at.differential)
-        self.gz = np.zeros(len(at.x))
+        self.gz, self.usual_step = np.zeros((2, len(at.x)))
 
     def propose(self, at: Iterate, wanted: Mask, last_step: Numbers) -> Numbers:
         g, z = at.differential, at.preconditioned(at.gradient)
@@ -67,4 +67,9 @@ class Conjugate(Direction):
         self.differential = choose(wanted, g, self.differential)
         self.slope = np.where(wanted, np.where(conjugate, beta * gd, 0) - gz, self.slope)
         self.gz = np.where(wanted, gz, self.gz)
-        return np.where(self.remembers, last_step, np.nan)
+        # The best step zigzags about a slowly moving value, so a running mean guesses better.
+        t = np.where(self.remembers, last_step, np.nan)
+        steady = (t < 4 * self.usual_step) & (4 * t > self.usual_step)
+        t = np.where(steady, np.sqrt(t * self.usual_step), t)
+        self.usual_step = np.where(wanted, t, self.usual_step)
+        return t

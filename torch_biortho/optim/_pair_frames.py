@@ -1,6 +1,7 @@
 """Frames of the biorthogonal manifold, which keep one factorisation for many projections."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ..geometry._retraction import retract
 from ..geometry._sylvester import Sylvester, factorise
 from ..geometry._tangent import defect, normal, spread_adjoint, transport
 from ._frames import Bend, Frame
-from ._rows import Mask, Numbers, every, indices, to_host
+from ._rows import Mask, Numbers, column, every, indices, to_host
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -52,7 +53,10 @@ class PairFrame(Frame):
 
     def longest_step(self, x: Tensor, a: Tensor, wanted: Numbers) -> Numbers:
         U, V = split(a)  # the retraction inverts I + t²UV
-        return np.minimum(wanted, TOWARDS_POLE / np.sqrt(spectral_bound(U @ V, squarings=1)))
+        for bound in spectral_bounds(U @ V, squarings=1):
+            if every(wanted * np.sqrt(bound) <= TOWARDS_POLE):
+                break
+        return np.minimum(wanted, TOWARDS_POLE / np.sqrt(bound))
 
     def bend(self, x: Tensor, egrad: Tensor, gradient: Tensor) -> Bend:
         """−(ΛVᴴ, UᴴΛ), where Λ is the multiplier of the gradient's normal part."""
@@ -90,11 +94,14 @@ class EuclideanPairFrame(PairFrame):
 
     def refresh(self, x: Tensor, moved: Mask, reuse: float) -> None:
         if every(moved):
-            self.P, self.Q, self.weights = factorise(x)
+            self.P, self.Q, self.weights = self._factorise(x)
             return
         index = indices(np.flatnonzero(moved), x)
-        factors = zip((self.P, self.Q, self.weights), factorise(x.index_select(0, index)))
+        factors = zip((self.P, self.Q, self.weights), self._factorise(x.index_select(0, index)))
         self.P, self.Q, self.weights = (old.index_copy(0, index, new) for old, new in factors)
+
+    def _factorise(self, x: Tensor) -> Sylvester:
+        return factorise(x)
 
     def sharp(self, x: Tensor, e: Tensor) -> Tensor:
         return e - normal(x, Sylvester(self.P, self.Q, self.weights).solve(defect(x, e)))
@@ -119,13 +126,13 @@ def stretch(x: Tensor, grown: Tensor) -> Tensor:
     return of_X - of_Y
 
 
-def spectral_bound(A: Tensor, squarings: int) -> Numbers:
-    """‖A^k‖^(1/k) with k = 2^squarings, which no eigenvalue in a row's matrices exceeds."""
-    size = norm(A, keepdim=True)
-    A = A / size.clamp_min(torch.finfo(A.dtype).tiny)
-    for _ in range(squarings):
+def spectral_bounds(A: Tensor, squarings: int) -> Iterator[Numbers]:
+    """‖A^k‖^(1/k) for k = 1, 2, 4, …: ever closer bounds on the eigenvalues of a row's matrices."""
+    yield (size := largest(norm(A)))
+    A = A * column(1 / np.where(size > 0, size, 1), A)
+    for squaring in range(1, squarings + 1):
         A = A @ A
-    return largest(size * norm(A, keepdim=True) ** (0.5**squarings))
+        yield size * largest(norm(A)) ** 0.5**squaring
 
 
 def largest(values: Tensor) -> Numbers:

@@ -59,7 +59,7 @@ class Settings:
     def parts(self, at: Iterate) -> tuple[Direction, Acceptance]:
         rows = len(at.x)
         if self.method == "cg":
-            return Conjugate(at, self.rule), StrongWolfe(rows, curvature=0.3)
+            return Conjugate(at, self.rule), StrongWolfe(rows, curvature=0.4)
         if self.method == "lbfgs":
             return QuasiNewton(at, self.history_size), StrongWolfe(rows, curvature=0.9)
         return TruncatedCG(at, self.max_inner), RatioTest(rows)

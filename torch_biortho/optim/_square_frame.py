@@ -5,18 +5,21 @@ import torch
 from torch import Tensor
 
 from ..geometry._linalg import identity, norm
+from ..geometry._precision import matmul_is_reduced
+from ..geometry._sylvester import Sylvester, factorise
 from ._pair_frames import (
     TOWARDS_POLE,
     EuclideanPairFrame,
     generated,
     largest,
-    spectral_bound,
+    spectral_bounds,
     stretch,
 )
-from ._rows import Mask, Numbers, every, indices, some
+from ._rows import Mask, Numbers, every, indices, some, to_host
 
-# Up to this ‖A‖, two products stand in for the Cayley step's solve.
-_SHORT_STEP = 0.5
+# From this size, and within this range of the weights, single precision solves for the gradient.
+_LARGE, _MILD = 64, 1e6
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 class SquarePairFrame(EuclideanPairFrame):
@@ -32,11 +35,20 @@ class SquarePairFrame(EuclideanPairFrame):
         self.coordinate_shape = (*shape[:-3], *shape[-2:])
         # On small matrices, `matmul` spends most of its time on finding its way to `bmm`.
         self._product = torch.bmm if len(shape) == 3 else torch.matmul
+        worthwhile = shape[-1] >= _LARGE and not matmul_is_reduced(device)
+        self._single = _SINGLE.get(self.dtype) if worthwhile else None
+        # Up to this ‖A‖, two products stand in for the Cayley step's solve.
+        self._short_step = min(max(0.5, shape[-1] ** 0.5 / 10), 1.0)
 
     def allocate(self, x: Tensor) -> None:
         super().allocate(x)
         self.anchor = torch.full_like(self.P, torch.nan)
         self.age = np.zeros(len(x))
+        self.is_mild = np.zeros(len(x), dtype=bool)
+        if len(x) > 1:  # one problem's rounding must not depend on the others' conditioning
+            self._single = None
+        if self._single is not None:
+            self.single_P, self.single_weights = self.P.to(self._single), self.weights.float()
 
     def refresh(self, x: Tensor, moved: Mask, reuse: float) -> None:
         X, Yh = x.unbind(-3)
@@ -49,12 +61,25 @@ class SquarePairFrame(EuclideanPairFrame):
         if not some(stale):
             return
         self.age = self.age * ~stale
+        self.is_mild = self.is_mild & bool(reuse)
         super().refresh(x, stale, reuse)
+        if self._single is not None and reuse:  # an approximate metric may as well be a cheap one
+            least, most = map(to_host, self.weights.flatten(1).aminmax(dim=1))
+            self.is_mild = (most < _MILD * np.minimum(least, 1)) & (least > _MILD**-2)
+            self.single_P = self.P.to(self._single)
+            self.single_weights = self.weights.mT.float().contiguous()
         if every(stale):
             self.anchor = X
         else:
             index = indices(np.flatnonzero(stale), x)
             self.anchor = self.anchor.index_copy(0, index, X.index_select(0, index))
+
+    def _factorise(self, x: Tensor) -> Sylvester:
+        if not every(self.is_mild):
+            return factorise(x)
+        P, _, weights = factorise(x.to(self._single))
+        P = P.to(x.dtype)
+        return Sylvester(P, P, weights.double())
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         """E = ΦXᴴ − YᴴΨ."""
@@ -63,8 +88,13 @@ class SquarePairFrame(EuclideanPairFrame):
 
     def sharp(self, x: Tensor, e: Tensor) -> Tensor:
         """The A with H A + A G = E. G and H share their eigenvectors P."""
-        product, P, Ph = self._product, self.P, self.P.mH
-        return product(product(P, product(product(Ph, e), P).mul_(self.weights.mT)), Ph)
+        if every(self.is_mild):
+            return self._solve(self.single_P, self.single_weights, e.to(self._single)).to(e.dtype)
+        return self._solve(self.P, self.weights.mT, e)
+
+    def _solve(self, P: Tensor, weights: Tensor, e: Tensor) -> Tensor:
+        product, Ph = self._product, P.mH
+        return product(product(P, product(product(Ph, e), P).mul_(weights)), Ph)
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return generated(x, a)
@@ -77,7 +107,7 @@ class SquarePairFrame(EuclideanPairFrame):
 
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         """X' = (I − A/2)⁻¹(I + A/2)X. Y' is a new inverse, so nothing drifts."""
-        X, short = x.select(-3, 0), largest(norm(a)) <= _SHORT_STEP
+        X, short = x.select(-3, 0), largest(norm(a)) <= self._short_step
         if not some(short):
             moved = _cayley(X, a)
         else:
@@ -93,9 +123,10 @@ class SquarePairFrame(EuclideanPairFrame):
     def longest_step(self, x: Tensor, a: Tensor, wanted: Numbers) -> Numbers:
         # The poles are at eigenvalues ±2 of tA. Beyond one, det X has changed its sign.
         reach = 2 * TOWARDS_POLE
-        if every(wanted * largest(norm(a)) <= reach):
-            return wanted
-        return np.minimum(wanted, reach / spectral_bound(a, squarings=2))
+        for bound in spectral_bounds(a, squarings=2):
+            if every(wanted * bound <= reach):
+                return wanted
+        return np.minimum(wanted, reach / bound)
 
 
 def _cayley(X: Tensor, A: Tensor) -> Tensor:

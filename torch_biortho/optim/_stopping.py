@@ -8,6 +8,8 @@ from ._report import Status
 from ._rows import Mask, Numbers, Rows, some
 
 _LEAST_COSINE = 1e-5
+# The loss shows its scale only after these first steps, which remove its stiffest terms.
+_STIFF_STEPS = 4
 
 
 def default_tolerance(eps: float) -> float:
@@ -25,7 +27,7 @@ class Stopping(Rows):
         )
         # A looser tolerance is taken at its word. This one promises a minimum.
         self.strict = self.tolerance <= default_tolerance(self.eps)
-        self.as_good_as_zero = default_tolerance(self.eps) ** 2 * np.abs(at.loss)
+        self.as_good_as_zero = np.zeros(rows)
         # What a problem that rounding keeps from its tolerance must reach to count as converged.
         self.loose = self.eps ** (1 / 3)
         self.largest_gradient, self.negligible, self.idle, self.steps = np.zeros((4, rows))
@@ -55,6 +57,9 @@ class Stopping(Rows):
         moved, norm = verdict.accepted, at.gradient_norm
         distance = np.maximum(verdict.distance, trial.length)
         self.largest_gradient = np.maximum(self.largest_gradient, norm)
+        if some(early := moved & (self.steps < _STIFF_STEPS)):
+            small = default_tolerance(self.eps) ** 2 * np.abs(at.loss)
+            self.as_good_as_zero = np.where(early, small, self.as_good_as_zero)
         flat = self._is_flat(norm)
         fallen = norm <= self.tolerance**0.75 * self.largest_gradient
         short, unresolved = (
