@@ -1,11 +1,11 @@
 """1,024 model problems of size 8 in one `minimize`, against a loop of `torch.optim.LBFGS`.
 
 Both are timed under two rules: to their own default tolerances, and until every problem has come
-within 1e-6 of its minimum. The loop runs on every eighth problem, and its time counts eight times.
+within 1e-6 of its minimum. The loop runs on every 16th problem, and its time is scaled up.
 """
 
 from collections.abc import Sequence
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from ._peers import lbfgs_through_inverse
 from ._problems import floor_seconds, nearness, random_targets
 from ._race import is_as_low
 
-COUNT, SIZE, OUR_RUNS = 1024, 8, 4
+COUNT, SIZE, SEEDS = 1024, 8, range(5)
 
 
 class Trace:
@@ -38,9 +38,9 @@ class Trace:
         return whole, times[int(arrived.nonzero()[0])], lowest[-1]
 
 
-def compare(device: torch.device, stride: int) -> dict[str, Any]:
-    Phi, Psi = random_targets(0, (COUNT, SIZE, SIZE), device)
-    cost, ours, loop = nearness(Phi, Psi), [], []
+def one_seed(seed: int, device: torch.device, stride: int) -> dict[str, Any]:
+    Phi, Psi = random_targets(seed, (COUNT, SIZE, SIZE), device)
+    cost, loop = nearness(Phi, Psi), []
 
     def traced(X: Tensor, Y: Tensor) -> Tensor:
         trace((loss := cost(X, Y)).detach())
@@ -49,14 +49,13 @@ def compare(device: torch.device, stride: int) -> dict[str, Any]:
     tb.minimize(cost, Phi, max_iter=2)  # each side's first call loads code
     lbfgs_through_inverse(nearness(Phi[0], Psi[0]), Phi[0], lambda loss: None)
     for i in range(0, COUNT, stride):
-        if len(ours) * COUNT <= i * OUR_RUNS:
+        if len(loop) == COUNT // stride // 2:  # amid the loop, under the same load
             trace = Trace(device)
             result = tb.minimize(traced, Phi)
-            ours.append(trace.finish())
+            seconds, near, _ = trace.finish()
         trace = Trace(device)
         lbfgs_through_inverse(nearness(Phi[i], Psi[i]), Phi[i], trace)
         loop.append(trace.finish())
-    seconds, near = (mean(run[column] for run in ours) for column in (0, 1))
     loop_seconds, loop_near = (COUNT * mean(run[column] for run in loop) for column in (0, 1))
     minima = list(zip(result.loss[::stride].tolist(), (float(run[2]) for run in loop)))
     return {
@@ -65,23 +64,24 @@ def compare(device: torch.device, stride: int) -> dict[str, Any]:
         "speedup": loop_seconds / seconds,
         "speedup_to_1e-6": loop_near / near,
         "over_floor": seconds / floor_seconds(Phi, Psi) / result.iterations.double().mean().item(),
+        "evaluations": int(result.evaluations.max()),
         "converged": int(result.converged.sum()),
         "compared": len(minima),
         "ours_lower": sum(not is_as_low(theirs, mine) for mine, theirs in minima),
         "ours_higher": sum(not is_as_low(mine, theirs) for mine, theirs in minima),
-        "mean_minimum": mean(mine for mine, _ in minima),
-        "loop_mean_minimum": mean(theirs for _, theirs in minima),
     }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _harness.parser(__doc__, threads=(1, 2))
-    parser.add_argument("--stride", type=int, default=8, help="1 loops over every problem")
+    parser.add_argument("--stride", type=int, default=16, help="1 loops over every problem")
     args, results = parser.parse_args(argv), []
     for threads in args.threads:
         with _harness.using_threads(threads):
-            results.append({"threads": threads, **compare(args.device, args.stride)})
-    _harness.show("The batch", {f"{row['threads']} thread(s)": row for row in results})
+            runs = {f"seed {seed}": one_seed(seed, args.device, args.stride) for seed in SEEDS}
+        medians = {key: median(run[key] for run in runs.values()) for key in runs["seed 0"]}
+        _harness.show(f"The batch, {threads} thread(s)", runs | {"median": medians})
+        results.append({"threads": threads, **medians, "runs": runs})
     _harness.record("batch", args, results)
 
 

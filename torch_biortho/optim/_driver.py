@@ -140,9 +140,11 @@ class Driver:
             return running
         self.expose()
         left = np.flatnonzero(running)
-        if index is not None:
-            self._whole.put(index[~running], run.take(np.flatnonzero(~running)))
         part = run.take(left)
+        if index is None:
+            self._whole.put(left, part)  # gives each field its own memory
+        else:
+            self._whole.put(index[~running], run.take(np.flatnonzero(~running)), in_place=True)
         self.problem.restrict(left if index is None else index[left])
         self.run = part
         return running[running]

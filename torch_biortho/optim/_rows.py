@@ -18,6 +18,9 @@ Mask = np.ndarray
 
 R = TypeVar("R", bound="Rows")
 
+# From this size, copying rows beats `torch.where` on the CPU.
+_MANY_ENTRIES = 10_000
+
 
 def to_host(tensor: Tensor) -> Numbers:
     return (tensor if tensor.is_cpu else tensor.cpu()).numpy().astype(np.float64)
@@ -48,6 +51,9 @@ def choose(mask: Mask, new: Tensor, old: Tensor | float) -> Tensor:
     """The rows of `new` where the mask holds, and of `old` elsewhere."""
     if every(mask):
         return new
+    if new.is_cpu and isinstance(old, Tensor) and new.numel() > _MANY_ENTRIES:
+        others = indices(np.flatnonzero(~mask), new)
+        return new.index_copy(0, others, old.index_select(0, others))
     return torch.where(_along_rows(mask, new).to(new.device), new, old)
 
 
@@ -72,20 +78,21 @@ class Rows:
                 setattr(part, name, [item.take(index) for item in value])
         return part
 
-    def put(self: R, index: np.ndarray, part: R) -> None:
-        """Replace these problems. Not in place, since fields may share memory."""
+    def put(self: R, index: np.ndarray, part: R, in_place: bool = False) -> None:
+        """Replace these problems. Fields may share memory until one call that is not in place."""
         for name, value in vars(self).items():
             new = getattr(part, name)
             if isinstance(value, Tensor):
-                setattr(self, name, value.index_copy(0, indices(index, value), new))
+                target = value if in_place else value.clone()
+                setattr(self, name, target.index_copy_(0, indices(index, value), new))
             elif isinstance(value, np.ndarray):
                 setattr(self, name, merged := value.copy())
                 merged[index] = new
             elif isinstance(value, Rows):
-                value.put(index, new)
+                value.put(index, new, in_place)
             elif isinstance(value, list):
                 for item, new_item in zip(value, new):
-                    item.put(index, new_item)
+                    item.put(index, new_item, in_place)
 
     def dump(self) -> dict[str, Tensor]:
         """Plain tensors by name, which `torch.load(weights_only=True)` accepts."""
