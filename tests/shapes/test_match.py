@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import torch_biortho as tb
 from torch_biortho import shapes
-from torch_biortho.shapes import _descriptors, _spectrum
+from torch_biortho.shapes import _descriptors, _polar, _spectrum
 from torch_biortho.shapes._surface import surface_of
 
 
@@ -145,3 +145,20 @@ def test_from_maps(found, mean_error):
     match = shapes.from_maps(found.source, found.target, torch.tensor(found.C1))
     assert mean_error(match.source_to_target) < 0.03
     assert mean_error(match.target_to_source) < 0.03
+
+
+def test_contradictory_landmarks_are_refused():
+    sphere = trimesh.creation.icosphere(2)
+    with pytest.raises(ValueError, match="source vertex 4 to two places"):
+        shapes.match(sphere, sphere, landmarks=[[4, 1], [0, 0], [0, 0], [4, 2]])
+
+
+def test_the_polar_factor_survives_a_failure_of_the_fast_svd(monkeypatch):
+    matrices = np.random.default_rng(0).normal(size=(2, 5, 5))
+    expected = _polar.polar(matrices)
+
+    def fail(matrix):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    np.testing.assert_allclose(_polar.polar(matrices), expected)

@@ -210,4 +210,8 @@ def _check_landmarks(landmarks: Any, source: Mesh, target: Mesh) -> Indices:
             f"landmarks have shape {pairs.shape}. Pass (l, 2): a source and a target vertex a row."
         )
     columns = [as_vertices("landmark", *each) for each in zip(pairs.T, (source, target))]
-    return np.stack(columns, axis=1)
+    pairs = np.stack(columns, axis=1)
+    distinct = np.unique(pairs, axis=0)[:, 0]
+    if len(repeated := distinct[1:][np.diff(distinct) == 0]):
+        raise ValueError(f"landmarks send source vertex {repeated[0]} to two places. Keep one.")
+    return pairs

@@ -64,7 +64,8 @@ def _colours(view: Floats) -> Floats:
 def _draw(axes: Axes, mesh: Mesh, view: Floats, colours: Floats) -> None:
     surface = surface_of(mesh)
     faces = surface.vertex_of[surface.faces]
-    faces = faces[np.argsort(view[faces, 2].sum(axis=1))]
+    # In single precision, so that rounding does not reorder coincident faces.
+    faces = faces[np.argsort(view[faces, 2].sum(axis=1).astype(np.float32), kind="stable")]
     light = 0.5 + 0.5 * np.abs(unit(area_vectors(view, faces))[:, 2:])
     shaded = (colours[faces].mean(axis=1) * light).clip(0, 1)
     # Edges in the colour of their face close the seams that antialiasing leaves.

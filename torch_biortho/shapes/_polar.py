@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 
 from ._surface import Floats
 
@@ -13,7 +14,12 @@ LEAST_DETERMINANT = 1e-3
 
 def polar(matrices: Floats) -> Floats:
     """The nearest orthogonal matrices (..., k, k)."""
-    U, _, Vh = np.linalg.svd(matrices)
+    try:
+        U, _, Vh = np.linalg.svd(matrices)
+    except np.linalg.LinAlgError:  # LAPACK's faster driver can fail on clustered singular values
+        if matrices.ndim > 2:
+            return np.stack([polar(matrix) for matrix in matrices])
+        U, _, Vh = scipy.linalg.svd(matrices, lapack_driver="gesvd")
     return U @ Vh
 
 

@@ -89,7 +89,8 @@ def check_room(surface: Surface, k: int) -> None:
     if len(surface.points) < k:
         raise ValueError(
             f"{surface.name}: too few vertices for a basis of {k} functions; its connected "
-            f"surface has {len(surface.points)}. Subdivide the mesh."
+            f"surface has {len(surface.points)}. Subdivide the mesh, or if it is cracked into "
+            "pieces, merge the vertices along the cracks."
         )
 
 
