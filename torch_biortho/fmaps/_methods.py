@@ -97,10 +97,9 @@ class Coupled(LeastSquares):
             value, gradient = self.value_and_gradient(transpose_second(point))
             return value, transpose_second(gradient)
 
-        def in_layout(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-            return lambda vector: transpose_second(function(transpose_second(vector)))
+        def hessian(vector: Tensor) -> Tensor:
+            return transpose_second(self.quadratic.product(transpose_second(vector)).mul_(2))
 
-        hessian = in_layout(lambda V: self.quadratic.product(V).mul_(2))
         objective = _objective(point, evaluate)
         objective.hessian = lambda: entrywise(hessian)
         objective.frame = lambda: MapFrame(self.quadratic.block_inverses)

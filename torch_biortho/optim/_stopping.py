@@ -62,11 +62,8 @@ class Stopping(Rows):
             self.as_good_as_zero = np.where(early, small, self.as_good_as_zero)
         flat = self._is_flat(norm)
         fallen = norm <= self.tolerance**0.75 * self.largest_gradient
-        short, unresolved = (
-            (distance <= self.tolerance) & fallen,
-            (distance <= 16 * self.eps) & flat,
-        )
-        negligible = short | unresolved
+        unresolved = (distance <= 16 * self.eps) & flat
+        negligible = (distance <= self.tolerance) & fallen | unresolved
         if self.strict and some(negligible):
             # Short steps that still lower the loss are those of a badly scaled problem.
             negligible &= (-trial.change <= at.noise) | (np.abs(at.loss) <= self.as_good_as_zero)
