@@ -71,6 +71,41 @@ def load(source: Any, faces: Any = None) -> Mesh:
 
     STL alone has no vertices of its own: equal corners become one, in order of first appearance.
 
+    The content decides the format, so the extension may be upper-case, wrong or missing. Only
+    TOSCA's tables, and an OFF file without its keyword, need theirs. Text may have a byte-order
+    mark, UTF-16 or UTF-32, comments in a legacy code page, any line ends, tabs, blank lines and
+    `#` comments.
+
+    OFF:
+        Reads COFF, NOFF and STOFF, counts joined to the keyword, no keyword, and records that
+        share or span lines if they have no colours or normals. Ignores colours, normals, and
+        faces of one or two vertices. Refuses binary OFF, 4OFF and nOFF.
+    OBJ:
+        Reads `v` and `f`, corners such as 1/2, 1//3 and 1/2/3, negative indices, and lines
+        continued with a backslash. Ignores colours, weights, normals, textures, groups,
+        materials, lines and curves. Refuses faces of one or two vertices.
+    PLY:
+        Reads ASCII and both byte orders, any number types and order of elements, and mixed
+        polygons. Ignores other properties and elements, and faces of one or two vertices.
+        Refuses triangle strips.
+    STL:
+        Reads ASCII and binary, and several solids. Ignores normals, colours and names.
+    GLB:
+        Reads the triangles and strips of the default scene, where its nodes put them. A mesh
+        that is placed twice comes twice, ordered by where it is put: by x, then y, then z.
+        Ignores materials, points, lines, skins, morph targets and animation. Refuses Draco,
+        meshopt, quantised or sparse geometry, triangle fans, and data in another file.
+    TOSCA's .mat:
+        Reads TRIV with X, Y and Z or with VERT, as variables or in one struct of any name, and
+        ignores the rest. Refuses MATLAB's formats 4 and 7.3, and several meshes.
+    TOSCA's .vert and .tri:
+        Pass either file. The other must lie beside it.
+
+    Two kinds of cut can go unnoticed, because they leave a valid file. OBJ, .vert and .tri declare
+    no counts, so a cut after a face, or inside the last coordinate of a .vert file, looks whole.
+    And a cut inside the last index of a text file is caught only when the longer index would close
+    a hole in the surface. If a whole file is taken for a cut one, end it with a line break.
+
     Args:
         source: the path of an OFF, OBJ, PLY, STL or GLB file, or of TOSCA's .mat, .vert or .tri;
             a `(vertices, faces)` pair; a `trimesh.Trimesh`; a `Mesh`, which is returned as it is;
@@ -79,12 +114,15 @@ def load(source: Any, faces: Any = None) -> Mesh:
 
     Returns:
         A `Mesh` with `.vertices` (n, 3) and `.faces` (m, 3). A polygon (a, b, c, d, ...) becomes
-        the triangles (a, b, c), (a, c, d), ... at its place among the faces.
+        the triangles (a, b, c), (a, c, d), ... at its place among the faces. Those of a
+        non-convex polygon may overlap.
 
     Raises:
         ValueError: if the file is empty, truncated or malformed, a coordinate is not finite, an
             index is out of range, there are no faces, or the size is past 50 million vertices,
-            100 million faces or 4 GiB. The message names the file and the cause.
+            100 million faces or 4 GiB. The message names the file and the cause. A header's
+            counts are checked against these limits and the file's length before anything is
+            allocated for them.
         OSError: if the file cannot be opened.
 
     >>> import pathlib, tempfile
