@@ -1,7 +1,9 @@
 """`fmaps.solve` as a layer, forward and backward, beside the closed form of deep functional maps.
 
 The closed form solves for C1 and for C2 apart, by one linear system a column, all in one batch.
-The features come from a small network, before and after it is trained on two sample poses.
+The features come from a small network, before and after it is trained on two sample poses. It has
+256 outputs, the mask is the resolvent one, and each side's time is its best run. Ours iterates in
+both directions, and untrained features take many more steps, and both signs of det C1.
 """
 
 from collections.abc import Callable, Sequence

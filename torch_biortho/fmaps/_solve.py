@@ -59,24 +59,39 @@ def solve(
 ) -> Maps:
     """Minimise ‖A C1 − B‖² + ‖A − B C2‖² + mu (‖W ⊙ C1‖² + ‖W2 ⊙ C2‖²) over C1 C2 = I.
 
-    Leading dimensions broadcast, and are independent problems. Gradients flow from the maps and
-    the loss to A, B, the masks, mu and the operators, except for the method ``"low-rank"``.
+    The data is real. Leading dimensions broadcast, and are independent problems. AᵀA, BᵀB and AᵀB
+    are formed once, so a step takes O(k³) time and O(k²) memory, whatever q is. Steps are scaled
+    by the inverses of AᵀA + mu diag(Wⱼ²), one for each column j. With that scaling, half the
+    squared `gradient_norm` estimates how far the cost can still fall.
+
+    Gradients flow from the maps and the loss to A, B, the masks, mu and the operators, by implicit
+    differentiation, except for the method ``"low-rank"``. They need a unique minimiser. There are
+    no second derivatives, and ``torch.func`` does not apply.
+
+    A problem whose squares overflow its dtype gets the status ``NOT_FINITE``, and one whose
+    squares underflow gets ``STALLED``; the rest of the batch is solved. Scale such data, or use
+    float64, which serves for entries up to about 1e75. Input that already holds NaN or inf is
+    refused, for the whole batch.
 
     Args:
         A: ``(..., q, k)``, the coefficients of q functions on the first shape.
         B: ``(..., q, k)``, those of the corresponding functions on the second.
-        W: ``(..., k, k)``, such as :func:`funnel_mask`; by default none.
-        W2: the mask of C2; by default W.
+        W: ``(..., k, k)``, such as :func:`funnel_mask` or :func:`resolvent_mask`; by default none.
+        W2: the mask of C2; by default W. For the resolvent mask, pass ``W.mT``.
         mu: the masks' weight, a number or ``(...)``.
         operators: (P, Q), each ``(..., m, k, k)``. Adds Σᵢ ‖PᵢC1 − C1Qᵢ‖² + ‖C2Pᵢ − QᵢC2‖².
         start: a first C1; by default the orthogonal matrix nearest to the least-squares maps,
             scaled if A and B differ much in size. Where those maps leave the sign of det C1 in
-            doubt, both signs are solved.
+            doubt, both signs are solved, by the same steps in float32 and float64 so that the two
+            seldom reach different minima. That takes about twice as long, and `evaluations`
+            counts both. A start of your own fixes the sign. The identity is a poor one, since
+            eigenvectors have arbitrary signs.
         method: ``"biorthogonal"``, or a baseline without the exact constraint:
             ``"least-squares"``, ``"penalty"`` or ``"low-rank"``.
         alpha: the weight of the penalty (1e6) or of the nuclear norm (0.1).
-        solver: ``"cg"``, ``"lbfgs"`` or ``"trust-region"``. By default CG, after plain steps
-            if the problem is small, or L-BFGS where that sign is in doubt and k is at most 50.
+        solver: ``"cg"``, ``"lbfgs"`` or ``"trust-region"``. By default CG, after steps with no
+            line search if the job is small (up to four problems of k = 30, or one of k = 63), or
+            L-BFGS where that sign is in doubt and k is at most 50.
         max_iter: of the solver.
         tolerance_change: of the solver. By default the solve ends once the cost is within about
             1e-8 of its minimum, or at full precision if float64 inputs require a gradient.
