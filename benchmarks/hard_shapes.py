@@ -1,7 +1,12 @@
 """Shape matching on remeshed pairs that it was not tuned on: errors, warnings and time.
 
 Each folder holds OFF files. The folder `corres`, inside or beside it, has a .vts file for each,
-whose lines name corresponding vertices, counting from 1.
+whose lines name corresponding vertices, counting from 1. The remeshed SCAPE and SMAL are in the
+GitHub repository nicolasdonati/DUO-FM, and TOSCA in llorz/SGA18_orientation_BCICP_dataset. The
+shapes have about 5,000 vertices or more.
+
+pyFM runs on the first two pairs of each set only, so the ratio of times depends on whether those
+take the wider search of `match`. Both gorilla pairs and one pair of poses do, and the rest do not.
 """
 
 import itertools

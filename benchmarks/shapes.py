@@ -1,7 +1,11 @@
 """Shape matching beside pyFM: geodesic error and time from two files to a map, and scaling.
 
 Both run on one CPU thread, taking turns on the same files, and are timed by CPU time. Every file
-has its vertices shuffled, so that neither can gain from a shared numbering.
+has its vertices shuffled, so that neither can gain from a shared numbering. pyFM runs on meshes
+of unit area with wave kernel signatures, its orientation term, ICP, and ZoomOut from 30 to 100.
+
+With no folder, this runs the sample poses and the scaling, and writes shapes.json. With --faust it
+writes shapes_faust.json. FAUST is not included, since it may not be redistributed.
 """
 
 import argparse

@@ -40,8 +40,11 @@ class Match:
         C1: (k, k). If a function has the coefficients `a` in `basis(source, k)`, its counterpart
             has `a @ C1` in `basis(target, k)`.
         C2: (k, k), the other way.
-        confidence: from 0 to 1; `match` warns below 0.5. `None` if the maps came from elsewhere,
-            as in `from_maps`.
+        confidence: from 0 to 1; `match` warns below 0.5. It is low if a different map fits almost
+            as well, if even the best map fits badly, or if one shape has a far wider opening than
+            the other, as a partial shape has, even with landmarks. It judges which limb goes with
+            which, so `refine=False` does not change it. `None` if the maps came from elsewhere,
+            as in `from_maps`, or the match was saved without it.
 
     >>> import numpy as np, trimesh
     >>> sphere = trimesh.creation.icosphere(2)
@@ -98,12 +101,32 @@ def match(
     """Find which points correspond on two whole shapes of one kind, such as two poses of a body.
 
     The result does not depend on position, rotation, units or the order of the vertices, except
-    in which of several equally good maps an exactly symmetric shape gets.
+    in which of several equally good maps an exactly symmetric shape gets. The less one shape has
+    to stretch to become the other, the better the map. Boundaries, zero-area and non-manifold
+    faces, duplicate and unreferenced vertices and any winding are accepted.
+
+    The steps are:
+
+    1. Clean. A private copy is scaled to unit area, welded where vertices are within 1e-6 of each
+       other, cut down to its largest connected piece, wound outwards, and put in a canonical pose
+       and order. Vertices left out follow their nearest neighbour.
+    2. Describe. Each shape gets a `basis` of 100 functions, `shot`, `wks` and curvature.
+    3. Solve rival maps. The six likeliest pairings of the tips of the shapes' limbs, and no
+       pairing at all, make seven problems for one batched `fmaps.solve`. Each asks its map to
+       carry the descriptors across, to keep products of functions, not to mirror, and to stay
+       near the diagonal.
+    4. Choose and refine. Each rival bends the source onto the target, as rigidly as possible,
+       while its map grows a few rows at a time, as in ZoomOut (Melzi et al. 2019). The best two
+       grow to 80 × 80, and the one that fits better and tears less, judged at both sizes, wins.
+       Unless it wins clearly, steps 3 and 4 go on to thirty pairings and five more finalists,
+       which about doubles the time. The winner grows to 100 × 100 and gives the point maps.
+    5. Fit. A last `fmaps.solve` gives the `C1` and `C2` that best agree with both point maps.
 
     Args:
         source, target: meshes, or anything `load` takes. A `Mesh` keeps its basis and
             descriptors, so load a shape once to match it many times.
-        landmarks: (l, 2) known pairs of a source and a target vertex.
+        landmarks: (l, 2) known pairs of a source and a target vertex. Where the winning map
+            disagrees with them, they hold only at their own vertices.
         k: the size of `C1` and `C2`. It has no effect on refined point maps.
         refine: if false, return the maps that the descriptors give, and their nearest neighbours.
         progress: show a progress bar on standard error.
@@ -113,6 +136,7 @@ def match(
 
     Warns:
         UserWarning: if `.confidence` is below 0.5. Look at `plot(match)`, and give landmarks.
+            Also if a mesh's largest connected piece has under 90% of its area.
 
     Raises:
         ValueError: if a mesh has fewer than max(k, 30) connected vertices or no area, or a

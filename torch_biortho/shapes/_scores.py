@@ -15,8 +15,9 @@ from ._surface import Floats, surface_of
 def geodesic_error(target: Mesh | Any, predicted: Any, truth: Any) -> Floats:
     """The distance along the target from each predicted vertex to the true one, over √area.
 
-    Distances come from the heat method, with one solve for each distinct true vertex that was
-    missed. Stack several maps to share the solves, or pass a subset of the vertices.
+    Distances are approximate. They come from the heat method, with one solve for each distinct
+    true vertex that was missed. Stack several maps to share the solves, or pass a subset of the
+    vertices.
 
     Args:
         target: the mesh that the indices refer to, or anything `load` takes.
