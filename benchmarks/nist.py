@@ -3,6 +3,9 @@
 The data is not included. Pass an .npz file with three arrays for each data set, such as
 `Misra1a_data` (the response, then each predictor, as rows), `Misra1a_b` (the two starts as its
 first rows) and `Misra1a_rss` (the certified sum of squares). Everything runs on the CPU.
+
+The fits have no constraint, and test whether a solver knows when it is done. A success counts as
+false if a least-squares solver finds a lower point nearby.
 """
 
 import contextlib

@@ -1,4 +1,10 @@
-"""The paper's model problem, n = 100, float64: the time to within 1e-6 of the minimum."""
+"""The paper's model problem, n = 100, float64: the time to within 1e-6 of the minimum.
+
+It minimises |X - Phi|^2 + |Y - Psi|^2 from X = Phi, with Phi and Psi uniform on [0, 1). pymanopt
+runs CG by the paper's recipe, with each point's SVDs computed only once. The other peers write Y as
+inv(X): SciPy's L-BFGS-B with a gradient by hand in NumPy, optimistix's L-BFGS with the time to
+compile left out, and torch's L-BFGS with a strong-Wolfe search and a history of 10.
+"""
 
 import statistics
 from collections.abc import Callable, Sequence

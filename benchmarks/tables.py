@@ -1,6 +1,7 @@
 """Rewrite the tables of the README and the manual from the figures in benchmarks/results/.
 
-A table stands between the comments `<!-- table: NAME -->` and `<!-- end -->`.
+A table stands between the comments `<!-- table: NAME -->` and `<!-- end -->`. To renew one, run its
+benchmark and then `python -m benchmarks.tables`.
 """
 
 import json
