@@ -42,6 +42,10 @@ def repair(model: T) -> T:
     It keeps X, and so what each layer's ``forward`` computes, and moves Y as little as it can. Only
     an X that has lost rank is changed. Feasible and parametrized pairs stay as they are.
 
+    A layer's ``load_state_dict`` does this by itself, with a warning, if the error E = XY − I is
+    over 1e-3 and averaging explains it: every entry of E is below 1 in size, the root mean square
+    of its singular values is below 0.5, and the mean of its diagonal is below 0.2.
+
     Example:
         >>> layer = tb.nn.BiorthogonalLinear(5, 3)
         >>> average = torch.optim.swa_utils.AveragedModel(layer)
