@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from oracles import conditioned_pair, known_problem, relative_error
@@ -9,6 +10,7 @@ from solving import each_solver, each_way, leaf, solve, squares
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_biortho as tb
+from torch_biortho._solver.spaces import Block, space_of
 
 each_float = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 second_order = pytest.mark.parametrize("method", ["auto", "trust-region"])
@@ -310,6 +312,104 @@ def test_a_projector_that_runs_off_diverges(method, dtype):
     X, Y = tb.unpack(conditioned_pair(2, 4, dtype=dtype))
     result = tb.minimize(lambda X, Y: 1 + 1 / squares(Y @ X), X, Y, method=method)
     assert result.status == tb.Status.DIVERGED
+
+
+TAILS = {
+    "linear": lambda a: -a,
+    "concave": lambda a: -(a + 2).square(),
+    "logarithmic": lambda a: -(1 + (a + 2).square()).log(),
+    "exponential": lambda a: (-a).exp(),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "tail"), [*zip(["auto", "lbfgs", "trust-region", "cg"], TAILS.values())], ids=TAILS
+)
+def test_a_free_variable_that_runs_off_beside_a_pair_with_a_minimum_diverges(method, tail):
+    X0, T = torch.eye(3) + 0.25 * torch.randn(2, 3, 3, 3, dtype=torch.float64)
+
+    def cost(X, Y, a, T):
+        return squares(X - T) + squares(Y - T.mT) + tail(a[:, 0]) + (a[:, 1] - 1) ** 2
+
+    free = [torch.rand(3, 2, dtype=torch.float64)]
+    result = tb.minimize(cost, X0, free=free, data=[T], method=method, max_iter=600)
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
+@each_way
+@each_float
+@pytest.mark.parametrize(("half", "shape"), [(0, (3, 3)), (1, (2, 4))], ids=["X", "wide Y"])
+def test_one_entry_on_a_tail_diverges_while_the_others_have_a_minimum(method, dtype, half, shape):
+    X0, T = torch.eye(*shape) + 0.15 * torch.randn(2, 4, *shape, dtype=dtype)
+
+    def cost(X, Y, T):
+        error = ((X, Y.mT)[half] - T).flatten(1)
+        return 1 + error[:, 1:].square().sum(1) + (-error[:, 0] / 2).exp()
+
+    result = tb.minimize(cost, X0, data=[T], method=method)
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_a_defective_matrix_with_a_simple_eigenvalue_too_is_not_converged(method):
+    X0, M = torch.eye(3) + 0.2 * torch.randn(2, 4, 3, 3, dtype=torch.float64)
+    N = M @ torch.tensor([[1.0, 1, 0], [0, 1, 0], [0, 0, 3]]).to(M) @ M.inverse()
+    result = tb.minimize(
+        lambda X, Y, N: squares(X @ N @ Y), X0, data=[N], method=method, max_iter=200
+    )
+    assert ((result.status == tb.Status.DIVERGED) | (result.status == tb.Status.MAX_ITER)).all()
+
+
+FAR_MINIMA = {
+    "direction only": lambda a: 100 * (a / a.norm(dim=1, keepdim=True) - 0.6).square().sum(1),
+    "hinge": lambda a: (20 - a.sum(1)).relu().square(),
+    "weak decay": lambda a: ((-a).exp() + 1e-6 * a.square()).sum(1),
+}
+
+
+@each_solver
+@each_float
+@pytest.mark.parametrize("cost", FAR_MINIMA.values(), ids=FAR_MINIMA)
+def test_a_minimum_far_out_is_not_taken_for_a_tail(solver, dtype, cost):
+    a = leaf(0.5 + torch.rand(8, 2), dtype)
+    assert solve(solver, [a], lambda: 1 + cost(a)).converged.all()
+
+
+def test_a_local_minimum_far_out_is_kept_though_the_loss_falls_beyond_a_ridge():
+    a = leaf([1.0])
+    report = solve(tb.optim.TrustRegion, [a], lambda: ((a - 10) ** 2 - (a - 15).relu() ** 4).sum())
+    assert report.converged
+    assert a.item() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_a_leap_never_passes_through_a_singular_pair(half, device):
+    """Doubling the largest entry takes the determinant from −10 to 10, or from 10 to 30."""
+    X = torch.tensor([[[20, 5], [6, 1]], [[20, 5], [2, 1]]], dtype=torch.float64)
+    block = Block(0, tb.Biorthogonal(), (2, 2, 2), X.dtype)
+    halves = [X, X.inverse().mT]
+    x = torch.stack(halves[::-1] if half else halves, 1).flatten(1)
+    growth = np.eye(2)[[half, half]]
+    new = space_of([block], (2,), device, "auto").stretch(x, growth, 0.5, 2).view(2, 2, 2, 2)
+    assert new[0].isnan().all()
+    assert new[1, half].tolist() == [[40, 5], [2, 1]]
+    assert torch.allclose(new[1, 0] @ new[1, 1].mT, torch.eye(2, dtype=X.dtype))
+
+
+def test_a_drift_of_the_ignored_half_at_another_scale_is_no_divergence():
+    X0, T = torch.eye(3, 6) + 0.25 * torch.randn(2, 48, 3, 6)
+    result = tb.minimize(
+        lambda X, Y, T: 1 + squares(1000 * X - T), X0, data=[T], method="trust-region"
+    )
+    assert result.converged.all()
+
+
+def test_a_crawl_beside_a_singular_pair_ends_once_the_ignored_row_is_reset():
+    A, T, X0 = (torch.randn(48, *s, dtype=torch.float64) for s in ((12, 3), (12, 4), (4, 4)))
+    result = tb.minimize(
+        lambda X, Y, A, T: squares(A @ X[:, 1:] - T), X0, data=(A, 30 * T), max_iter=400
+    )
+    assert result.converged.all()
 
 
 def with_a_constant_feature():

@@ -40,8 +40,9 @@ _CRAWL_WINDOW = 25
 _MOST_PATIENCE = 400
 # A method that was asked for by name gets so many for each dimension, with no upper limit.
 _SWEEPS = 10
-# A point that has grown by this factor may be running off. Its loss is noted at each `_MILESTONE`.
-_GROWN, _MILESTONE = 8.0, 1.5
+# A point that has grown by the first factor has its verdict checked, and by the second may be
+# running off. Its loss is noted at each `_MILESTONE`.
+_MOVED_OUT, _GROWN, _MILESTONE = 3.0, 8.0, 1.5
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
 # A nudged step must be this many tolerances long for the run itself to reveal a saddle.
@@ -123,7 +124,7 @@ class Progress(Rows):
     def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
-        rounding = at.rounding if stuck else 2 * at.problem.eps * at.sensitivity
+        rounding = 2 * at.problem.eps * at.sensitivity
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * at.problem.eps**2 * np.abs(self.first_loss)
@@ -135,7 +136,7 @@ class Progress(Rows):
 
     def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
         """The trial, refused where it lies so far out that the pair has lost its precision."""
-        if some(trial.survey.sizes > 3.0 * self.start_sizes):
+        if some(trial.survey.sizes > _MOVED_OUT * self.start_sizes):
             excess = at.space.excess(trial.survey.sizes, self.start_sizes, at.problem.eps)
             trial.change[excess > _PAST_DIVERGENCE] = np.nan
         return trial
@@ -153,7 +154,7 @@ class Progress(Rows):
         if some(passed := self.growth > _MILESTONE * self.milestones[:, 0]):
             latest = np.stack([self.growth, at.loss, self.milestones[:, 1]], axis=1)
             self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
-        if some(self.growth > 3.0):
+        if some(self.growth > _MOVED_OUT):
             self._conclude(at, moved & (self._excess(at) > 1), DIVERGED)
         self._accept_if_asked(at, moved)
 
@@ -239,14 +240,15 @@ class Progress(Rows):
 
     def settle(self, checked: Mask, moved: Mask) -> None:
         """After the last check, a verdict stands unless the problem found a way on."""
-        # A point that is still far out keeps its record, so that a flat tail is known again.
-        still_out = (self.verdict == DIVERGED) & (self.growth > _GROWN)
         self.status = np.where(checked & ~moved, self.verdict, self.status)
         self.verdict = np.where(checked | moved, RUNNING, self.verdict)
         self.idle, self.short_steps = self.idle * ~moved, self.short_steps * ~moved
         self.lowest_slope = np.where(moved, np.inf, self.lowest_slope)
-        afresh = np.stack([self.growth, *np.full((2, len(moved)), np.inf)], axis=1)
-        retreated = moved & ~still_out & (self.growth < self.milestones[:, 0] / _MILESTONE)
+
+    def forget_growth(self, at: Iterate, retreated: Mask) -> None:
+        """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
+        retreated = retreated & ~self._has_lost_digits(at)
+        afresh = np.stack([self.growth, *np.full((2, len(retreated)), np.inf)], axis=1)
         self.milestones = np.where(retreated[:, None], afresh, self.milestones)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
@@ -254,17 +256,37 @@ class Progress(Rows):
         excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
         return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
 
+    def may_be_on_saddle(self) -> Mask:
+        return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
+
+    def is_outbound(self) -> Mask:
+        """Whether a point may be crawling outward, so that a leap or a retreat is due."""
+        due = (self.growth == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
+        return due & (self.growth > _GROWN) & (self.iterations >= _CRAWL_WINDOW)
+
+    def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
+        """What may be running off, for `Space.stretch`.
+
+        These are the large entries of the piece that grew most, that piece, and all that grew.
+        """
+        growth = at.sizes / np.maximum(self.start_sizes, 1.0)
+        grown = growth * (growth > _MOVED_OUT)
+        most = grown * (grown == grown.max(1, keepdims=True))
+        return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
+
+    def find_tail(self, on_tail: Mask) -> None:
+        self.verdict = np.where(on_tail, DIVERGED, self.verdict)
+
     def _growth_to(self, sizes: Numbers) -> Numbers:
         return np.maximum.reduce(np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F"), 1)
 
     def _conclude(self, at: Iterate, ended: Mask, status: int | np.ndarray) -> None:
-        """Give a status, or a verdict if a drift or a saddle could still overturn it."""
+        """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
         status = np.where(self._has_no_minimum(at, status != CONVERGED), DIVERGED, status)
-        unexplored = ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
-        may_have_drifted = (self.growth > 3) | self._has_lost_digits(at)
-        doubted = np.where(status == CONVERGED, unexplored, may_have_drifted)
+        doubted = np.where(status == CONVERGED, self.may_be_on_saddle(), self._has_lost_digits(at))
+        doubted |= self.growth > _MOVED_OUT
         self.status = np.where(ended & ~doubted, status, self.status)
         self.verdict = np.where(ended & doubted, status, self.verdict)
         self._hand_over(ended & doubted)
@@ -272,17 +294,20 @@ class Progress(Rows):
     def _has_no_minimum(self, at: Iterate, failed: Mask | bool) -> Mask:
         """Whether a run has ended far out on a flat tail, or was defeated there by rounding."""
         fall, whole, eps = self._last_fall(at), self.first_loss - at.loss, at.problem.eps
-        # The last growth gained less than noise and the remaining gradient can resolve.
-        unresolved = np.maximum.reduce([100 * at.least_noise, at.noise, at.reach / 10])
+        # The last growth gained less than noise and the remaining gradient can resolve. The
+        # rounding of x counts in full only while the gain is a trifle anyway.
+        trifle = self.precision.material * np.minimum(np.abs(at.loss), whole)
+        blurred = np.minimum(1000 * at.noise, trifle)
+        unresolved = np.maximum.reduce([100 * at.least_noise, at.noise, at.reach / 10, blurred])
         flat = fall <= np.minimum(unresolved, 1e-3 * whole) + eps**2 * whole
         # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
         steep, slight, far = fall <= 10 * at.reach, fall <= 1e-3 * whole, self.growth > eps**-0.25
         defeated = failed & self._has_lost_digits(at) & (far | steep)
         return (self.growth > _GROWN) & (flat | defeated | far & slight & (failed | steep))
 
-    def _has_lost_digits(self, at: Iterate) -> Mask | bool:
-        """Only an ill-conditioned pair does."""
-        return at.space.is_pairs and self._excess(at) > at.problem.eps**0.25
+    def _has_lost_digits(self, at: Iterate) -> Mask:
+        """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
+        return self._excess(at) > at.problem.eps**0.25
 
     def _accept_if_asked(self, at: Iterate, wanted: Mask) -> None:
         """The user's own criteria need no confirming."""

@@ -1,4 +1,4 @@
-"""Undo a pair's drift along the symmetries that costs usually have. Each keeps XY = I."""
+"""Jumps that keep XY = I: back along the symmetries that costs usually have, or to a new half."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._layout import is_square, join
-from ._linalg import inverse, norm
+from ._linalg import inverse, norm, solve
 from ._orthonormal import orthonormalise
 
 
@@ -25,6 +25,15 @@ def balanced(x: Tensor, gradient: Tensor) -> Iterator[Tensor]:
     else:
         yield _with_pseudo_inverse(x)  # the same X
         yield _with_pseudo_inverse(x.flip(-3)).flip(-3)  # the same Y
+
+
+def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
+    """`changed`'s X, or its Y where `takes_Y`, with a partner in the span of x's other half."""
+    takes_Y = takes_Y.view(-1, 1, 1, 1)
+    X = torch.where(takes_Y, changed.flip(-3), changed).select(-3, 0)
+    Yh = torch.where(takes_Y, x.flip(-3), x).select(-3, 1)
+    pair = torch.stack([X, solve(Yh @ X.mH, Yh)], dim=-3)
+    return torch.where(takes_Y, pair.flip(-3), pair)
 
 
 def _with_pseudo_inverse(x: Tensor) -> Tensor:

@@ -23,8 +23,9 @@ class ConjugateGradient(Solver):
         max_eval: calls of the closure in one `step`.
         max_time: seconds in one `step`.
         tolerance_grad: converged when the Riemannian gradient's norm is at most this.
-        tolerance_change: converged when steps are at most this share of each parameter's norm;
-            by default 1e-8 in double precision and 1e-5 in single.
+        tolerance_change: steps of at most this share of each parameter's norm end the solve; by
+            default 1e-8 in double precision and 1e-5 in single. Unless it is looser than that,
+            the solver then confirms the minimum before it says ``CONVERGED``.
         preconditioner: ``(parameter, vector) -> vector``, a positive definite linear map that
             resembles the inverse Hessian. Its result is projected onto the tangent space.
         callback: gets a :class:`Report` after each iteration, and returns True to stop.

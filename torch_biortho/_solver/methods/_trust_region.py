@@ -3,13 +3,16 @@
 A refused step is bent and shortened along its own path, which needs no new model.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 
 from .._iterate import FIRST_STEP, SHORT_STEP, Iterate, Trial
-from .._rows import Mask, Numbers, Rows, choose, column, every, read, some, stored
-from .._termination import CONVERGED, RUNNING, Progress
-from ._krylov import Hessian, Krylov
+from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
+from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
+from ._escapes import Accept, leap, leave_saddle, retreat
+from ._krylov import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
 
 # The shares of its predicted fall that a step needs to be taken, and to keep or widen the radius.
@@ -19,8 +22,6 @@ _DEEPEST_CUT, _SLIGHTEST_CUT = 0.25, 0.5
 _MAX_REFUSALS = 30
 # A failed model is not held against a problem whose gradient then falls to this share.
 _REGAINED = 0.25
-# The search for a saddle takes this share of the work so far, and at least so many products.
-_SADDLE_SHARE, _SADDLE_PRODUCTS = 0.2, 15
 # One sample of the noise is often below its usual size.
 _NOISE_MARGIN = 4
 # The share of a step at which noise is as large as before, and smooth terms are not.
@@ -41,8 +42,15 @@ class TrustRegion(Rows):
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
+        jump = partial(self._accept, at, progress, radius=np.inf)
         if some(doubted := active & (progress.verdict != RUNNING)):
-            return self._check_verdicts(at, progress, doubted)
+            return self._check_verdicts(at, progress, jump, doubted)
+        if some(outbound := active & progress.is_outbound()):
+            moved = leap(at, progress, jump, outbound)
+            moved |= retreat(at, progress, jump, outbound & ~moved)
+            progress.settle(moved, moved)
+            if some(moved):
+                return moved
         at.measure_reach()
         hessian = self._hessian(at, active)
         step, model = solve_model(at, progress, hessian, self.radius, active)
@@ -139,68 +147,17 @@ class TrustRegion(Rows):
         self.radius = np.where(switched | rescaled, np.inf, np.where(moved, radius, self.radius))
         progress.after_step(at, trial, moved)
 
-    def _check_verdicts(self, at: Iterate, progress: Progress, doubted: Mask) -> Mask:
-        """A failure may come from a drift, and a stationary point may be a saddle."""
-        moved = self._retreat(at, progress, doubted & (progress.verdict != CONVERGED))
-        if some(stationary := doubted & (progress.verdict == CONVERGED)):
+    def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
+        """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
+        moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
+        moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
+        stationary = doubted & ~moved & (progress.verdict == CONVERGED)
+        if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)
-            moved |= self._leave_saddle(at, progress, hessian, stationary)
+            moved |= leave_saddle(at, progress, jump, hessian, stationary)
             self.exact = self.exact & ~hessian.failed
             doubted = doubted & (moved | ~hessian.failed)  # the others look again, by differences
         progress.settle(doubted, moved)
-        return moved
-
-    def _retreat(self, at: Iterate, progress: Progress, wanted: Mask) -> Mask:
-        """Undo a drift, if the loss is the same at a much smaller point."""
-        moved = np.zeros_like(wanted)
-        slack = np.minimum(10 * at.noise, (progress.first_loss - at.loss) / 1000)
-        for x in at.space.retreats(at.x, at.egrad) if some(wanted) else ():
-            if not some(left := wanted & ~moved):
-                break
-            trial = at.visit(x, left)
-            smaller = progress.is_retreat(at, trial.survey.sizes)
-            if some(same := left & smaller & (trial.change <= slack + progress.material(at))):
-                self._accept(at, progress, trial, same, np.inf)
-                moved |= same
-        return moved
-
-    def _leave_saddle(
-        self, at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask
-    ) -> Mask:
-        """Run CG from a random vector, and step along the most negative curvature that it meets."""
-        work = (at.problem.evaluations + at.problem.products)[at.index]
-        budget = np.maximum(_SADDLE_SHARE * work, _SADDLE_PRODUCTS)
-        budget = np.where(progress.iterations > 0, budget, np.inf)
-        cg, least = Krylov(at, hessian, at.random_differential(), wanted), progress.material(at)
-        (vector, product, bend), fall = cg.p.new_zeros(3, *cg.p.shape), np.zeros(len(wanted))
-        while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
-            pHp, speed = cg.probe()
-            if cg.steps == 0:
-                hessian.verify(cg.p, cg.product, cg.going)
-                cg.going &= ~hessian.failed
-            t = FIRST_STEP / speed
-            along = -t * t * pHp / at.scale / 2
-            found = cg.going & (along > np.maximum(fall, least))
-            vector = choose(found, cg.p * column(t, vector), vector)
-            product = choose(found, cg.product * column(t, vector), product)
-            fall = np.where(found, along, fall)
-            cg.advance(cg.rz / pHp, cg.going & np.isfinite(cg.rz / pHp))
-            cg.going &= (cg.steps < budget) & (cg.rz > at.problem.eps)
-
-        t, searching, moved = np.ones(len(wanted)), fall > 0, np.zeros_like(wanted)
-        bent = np.zeros_like(wanted)
-        while some(searching):  # a refused step is bent, and if that fails too, shortened
-            direction = torch.addcmul(vector, bend, column(t, bend))
-            trial = progress.within_bounds(at, at.attempt(direction, t, searching, lazy=False))
-            lower = searching & (trial.change < -at.noise)
-            if some(bent := searching & ~lower & ~bent & np.isfinite(trial.slope)):
-                more, bent = correction(at, hessian, product, FIRST_STEP, trial, bent)
-                bend += more
-            if some(lower):
-                self._accept(at, progress, trial, lower, np.inf)
-                moved |= lower
-            t = np.where(bent, t, t * _DEEPEST_CUT)
-            searching &= ~lower & (t * t * fall > at.noise) & (t > at.problem.eps**0.5)
         return moved
 
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ...geometry import norm
-from .._rows import dot, stored
-from ._space import Space
+from .._rows import Numbers, dot, stored
+from ._space import Space, stretched
 
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}
@@ -50,6 +50,9 @@ class Flat(Space):
         """An entry is typically smaller than what would change the loss by its whole size."""
         whole = loss + (x * egrad).abs_().sum(1, keepdim=True)
         self.typical = self.typical.fmin((whole / egrad.abs()).where(whole > 0, self.typical))
+
+    def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
+        return stretched(x, growth[:, 0] > 0, share, factor)
 
     def _magnitudes(self, x: Tensor) -> Tensor:
         return torch.maximum(x.abs(), self.typical)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
 from .._rows import Mask, Numbers, choose, dot, every, pick, some, stored, upload
-from ._space import Bend, Move, Space, Survey
+from ._space import Bend, Move, Space, Survey, stretched
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -192,6 +192,13 @@ class Pairs(Space):
         smaller = geometry.balanced(self._pairs(x), self._pairs(egrad))
         return (self.flat(pairs, len(x)) for pairs in smaller)
 
+    def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
+        """The half that has grown more is stretched, and the other follows it."""
+        pairs, (of_X, of_Y) = self._pairs(x), growth.reshape(-1, 2).T
+        halves = stretched(pairs.flatten(0, 1).flatten(1), growth.ravel() > 0, share, factor)
+        pairs = geometry.replace_half(pairs, halves.view_as(pairs), upload(of_Y > of_X, x.device))
+        return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
+
     def _pairs(self, flat: Tensor) -> Tensor:
         return self.shaped(flat, self.pair_shape)
 
@@ -248,6 +255,15 @@ class SquarePairs(Pairs):
 
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         return self.flat(geometry.square_retract(self._pairs(x), self._tangents(a)), len(x))
+
+    def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
+        """NaN where a real pair would grow through a singular one, which no step may."""
+        new = super().stretch(x, growth, share, factor)
+        if factor < 1 or self.dtype.is_complex:
+            return new
+        ratio = self._pairs(new).select(1, 0) @ self._pairs(x).select(1, 1).mH
+        signs = torch.linalg.slogdet(ratio)[0].view(len(x), -1).amin(1, keepdim=True)
+        return new.where(signs > 0, torch.nan)
 
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
         Y, U = self._pairs(x).select(1, 1).mH, self._pairs(step).select(1, 0)

@@ -191,6 +191,10 @@ class Product(Space):
             for part in block.retreats(parts[number], gradients[number]):
                 yield torch.cat([*parts[:number], part, *parts[number + 1 :]], 1)
 
+    def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
+        parts = self._each(x, self._by_block(growth))
+        return torch.cat([b.stretch(at, own, share, factor) for b, at, own in parts], 1)
+
 
 def _total(terms: Sequence[Numbers]) -> Numbers:
     return functools.reduce(np.add, terms)

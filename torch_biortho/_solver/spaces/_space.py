@@ -59,6 +59,13 @@ def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Ten
     return torch.where(sound.unsqueeze(1), x, old), share
 
 
+def stretched(pieces: Tensor, chosen: Mask, share: float, factor: float) -> Tensor:
+    """Multiply the entries of the chosen rows, from this share of each row's largest up."""
+    sizes = pieces.abs()
+    large = sizes >= share * sizes.amax(1, keepdim=True)
+    return torch.where(large, pieces * column(np.where(chosen, factor, 1), pieces), pieces)
+
+
 class Space(Rows, abc.ABC):
     """Coordinates for one block of variables. The defaults are those of flat space.
 
@@ -290,3 +297,7 @@ class Space(Rows, abc.ABC):
     def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[Tensor]:
         """Smaller points, which a cost with a symmetry cannot tell from x."""
         return iter(())
+
+    def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
+        """x, with :func:`stretched` pieces where `growth` (rows, pieces) is above 0."""
+        return x
