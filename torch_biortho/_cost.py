@@ -135,9 +135,8 @@ def _given_gradient(gradient: Gradient, values: Values, data: Data) -> Vectors:
 
 def _value_and_gradient(f: Cost, values: Values, data: Data) -> tuple[Tensor, Vectors]:
     variables = variables_of(values)
-    with torch.enable_grad():
-        loss = _traced(f, variables, data)
-        gradients = _differentiate(loss, variables, create_graph=False)
+    loss = _traced(f, variables, data)
+    gradients = _differentiate(loss, variables, create_graph=False)
     return loss.detach(), gradients and _stored(*gradients)
 
 

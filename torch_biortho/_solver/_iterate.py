@@ -1,6 +1,5 @@
 """The accepted point of each problem, and trial steps from it."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +59,7 @@ class Iterate(Rows):
     reach: Numbers = stored("reach")
     sensitivity: Numbers = stored("sensitivity")
     measured_noise: Numbers = stored("measured_noise")
+    noise: Numbers = cached()  # of the loss: that, or its `rounding` if that is more
     trials: np.ndarray = stored("trials")
     scored: Mask = stored("scored")  # whether the metrics were compared since the last step
     compares: Mask = cached()  # whether the next trial compares the metrics
@@ -73,7 +73,7 @@ class Iterate(Rows):
         self.differential = self.gradient = x.new_zeros(len(x), space.coordinates)
         self.scale, self.calibration = np.ones((2, len(x)))
         self.steepness, self.gradient_norm, self.reach = np.zeros((3, len(x)))
-        self.sensitivity, self.measured_noise = np.zeros((2, len(x)))
+        self.sensitivity, self.measured_noise, self.noise = np.zeros((3, len(x)))
         self.sizes = np.ones((len(x), space.pieces))
         self.trials, self.scored = np.zeros(len(x), dtype=np.int64), np.zeros(len(x), dtype=bool)
         self.compares = np.zeros(len(x), dtype=bool)
@@ -85,9 +85,8 @@ class Iterate(Rows):
         of_loss, of_x = _ROUNDINGS * self.problem.loss_eps, _ROUNDINGS * self.problem.eps
         return of_loss * np.abs(self.loss) + of_x * self.sensitivity
 
-    @property
-    def noise(self) -> Numbers:
-        return np.maximum(self.rounding, self.measured_noise)
+    def note_noise(self, measured: Numbers) -> None:
+        self.measured_noise, self.noise = measured, np.maximum(self.rounding, measured)
 
     @property
     def least_noise(self) -> Numbers:
@@ -112,6 +111,7 @@ class Iterate(Rows):
             self.space.survey(*table[len(norms) :])
         )
         self.note_norms(table[: len(norms)], np.ones_like(finite))
+        self.note_noise(self.measured_noise)
         if self.space.choose_first_metric(self.x, self.differential, self.sizes):
             self.gradient = self.precondition(self.differential)
             self.note_norms(read(*self.norms(measured=True)), finite)
@@ -120,6 +120,7 @@ class Iterate(Rows):
     def restore(self) -> None:
         """Fill the caches."""
         self._count_trials(0)
+        self.note_noise(self.measured_noise)
         self.differential = self.space.pull(self.x, self._scaled(self.egrad))
         self.gradient = self.precondition(self.differential)
 
@@ -185,6 +186,7 @@ class Iterate(Rows):
         self.sizes = pick(moved, survey.sizes.T, self.sizes.T).T
         self.reach = pick(moved, survey.reach, self.reach)
         self.sensitivity = pick(moved, survey.sensitivity, self.sensitivity)
+        self.note_noise(self.measured_noise)
 
         if some(switched := moved & self.scored):
             switched, self.scored = space.choose_metric(switched), self.scored & ~moved
@@ -288,7 +290,7 @@ class Iterate(Rows):
 
     def _rescale(self, size: Numbers, wanted: Mask, allowed: float) -> Mask:
         scaled = size * self.scale
-        if some(outside := np.abs(np.log(scaled)) > math.log(allowed)):
+        if some(outside := (scaled > allowed) | (scaled < 1 / allowed)):
             limit = np.frexp(torch.finfo(self.x.dtype).max)[1] - 2
             scale = np.ldexp(1.0, np.clip(-np.frexp(size)[1], -limit, limit))
             outside &= wanted & (scaled > 0) & (scale != self.scale)

@@ -31,7 +31,9 @@ class Problem:
         self._deadline = math.inf if max_time is None else time.monotonic() + max_time
         self._parameters = [parameter.detach() for parameter in objective.parameters]
         self._data: Data = objective.data or ()
-        self.first_loss, gradients = objective.evaluate(self._parameters, self._data)
+        self.first_loss, gradients = self.modes.as_user(
+            objective.evaluate, self._parameters, self._data
+        )
         if objective.gradient is not None and not is_outside_domain(self.first_loss):
             gradients = objective.gradient(self._parameters, self._data)
         self.shape = tuple(self.first_loss.shape)
@@ -158,7 +160,10 @@ class Problem:
         self.check_time()
         self.calls += 1
         counted = self.running if self.objective.data is None else index
-        self.evaluations[... if len(counted) == self.rows else counted] += 1
+        if len(counted) == self.rows:
+            self.evaluations += 1
+        else:
+            self.evaluations[counted] += 1
 
     def _select(self, index: np.ndarray) -> None:
         """Find these problems in the parameters and in the data."""

@@ -216,8 +216,7 @@ class Solver(torch.optim.Optimizer):
         def evaluate(values: Values, data: Data) -> tuple[Tensor, Vectors]:
             for parameter in parameters:
                 parameter.grad = None  # the solver keeps earlier gradients; nothing may add to them
-            with torch.enable_grad():
-                loss = checked_loss(closure(), "The closure").detach().clone()
+            loss = checked_loss(closure(), "The closure").detach().clone()
             return loss, [
                 p.grad.detach().to_dense().clone()
                 if p.requires_grad and p.grad is not None

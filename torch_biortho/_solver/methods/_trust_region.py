@@ -139,7 +139,7 @@ class TrustRegion(Rows):
     ) -> None:
         # Noise is mostly a share of the loss. What is not, is measured again.
         fallen = np.where(moved, np.fmin(np.abs(trial.loss / at.loss), 1), 1)
-        at.measured_noise = at.measured_noise * fallen
+        at.note_noise(at.measured_noise * fallen)
         at.space.note_scales(at.x, at.egrad, column(np.where(moved, np.abs(at.loss), np.inf), at.x))
         switched, rescaled = at.accept(trial, moved)
         at.measure_reach()
@@ -176,4 +176,4 @@ def _measure_noise(
     wanted = wanted & (np.abs(near) > _NEARER**2 * np.fmax(np.abs(ahead), np.abs(behind)))
     most = _MOST_NOISE * np.maximum(np.abs(at.loss), np.abs(progress.first_loss))
     noise = np.minimum(_NOISE_MARGIN * np.abs(ahead + behind), most)
-    at.measured_noise = np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise)
+    at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))
