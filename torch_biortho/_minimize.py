@@ -64,7 +64,8 @@ def minimize(
             before the whole direction: ``(X, Y, A, b, U, V, dA, db)``.
         preconditioner: ``(X, Y, U, V) -> (U', V')``, linear and positive definite in (U, V).
             It takes free variables as `hessian` does.
-        callback: gets a :class:`Result` after each iteration, and returns True to stop.
+        callback: gets a :class:`Result` after each iteration. It returns True to stop, or a mask
+            of the problems to stop.
         **options: the method's own: `rule`, `history_size` or `max_inner`. These and the other
             arguments are those of :class:`~torch_biortho.optim.ConjugateGradient` and its kin.
 

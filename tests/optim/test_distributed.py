@@ -32,7 +32,7 @@ def scenarios(rank):
         nans, calls = [], []
 
         def walled(X, Y, x, nans=nans):  # only rank 1 meets the wall
-            loss = cost(X, Y) + (x if rank == 0 else -x.log())
+            loss = cost(X, Y) + (x if rank == 0 else 0 * (x - 0.99).sqrt() - x.log())
             nans.append(bool(loss.isnan()))
             return loss
 

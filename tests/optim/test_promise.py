@@ -412,6 +412,63 @@ def test_a_crawl_beside_a_singular_pair_ends_once_the_ignored_row_is_reset():
     assert result.converged.all()
 
 
+@each_float
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_a_pair_is_not_driven_singular_while_a_free_variable_travels(method, dtype):
+    X0, w0 = torch.eye(3, dtype=dtype).repeat(16, 1, 1), 1 + torch.rand(16, 2, dtype=dtype)
+    T = X0 + 0.1 * torch.randn_like(X0)
+
+    def cost(X, Y, w, T):
+        return squares(X - T) + (w.log() + 1e4 / w).sum(1)
+
+    result = tb.minimize(cost, X0, free=[w0], data=[T], method=method, max_iter=300)
+    assert result.converged.all()
+    assert (result.loss - 2 * (math.log(1e4) + 1)).abs().max() < 1e-3
+    assert result.evaluations.double().mean() < 140
+
+
+@each_solver
+def test_a_shallow_minimum_far_out_is_no_divergence_in_single_precision(solver):
+    w = leaf([1.0], torch.float32)
+    assert solve(solver, [w], lambda: (1 + 1 / w.abs() + w.abs() / 1e8).sum()).converged
+    assert w.item() == pytest.approx(1e4, 0.05)
+
+
+@each_solver
+@pytest.mark.parametrize(("max_eval", "has_minimum"), [(3, True), (5, True), (12, False)])
+def test_many_short_steps_reach_the_status_of_a_point_that_has_grown(solver, max_eval, has_minimum):
+    w = tb.parameter(torch.tensor([[1.1, 0.2], [-0.1, 0.9]], dtype=torch.float64))
+    optimizer, N = solver([w], max_eval=max_eval), JORDAN[:2, :2].to(w)
+
+    def closure():
+        X, Y = tb.unpack(w)
+        loss = 1 + squares(X - 30 * N) if has_minimum else squares(X @ N @ Y)
+        loss.backward()
+        return loss
+
+    for _ in range(200):
+        optimizer.step(closure)
+        if optimizer.report.status != tb.Status.MAX_EVAL:
+            break
+    assert optimizer.report.status == (tb.Status.CONVERGED if has_minimum else tb.Status.DIVERGED)
+
+
+def test_a_last_check_that_max_eval_has_no_room_for_is_cut_short():
+    w = tb.parameter(torch.eye(2, dtype=torch.float64))
+    optimizer = tb.optim.ConjugateGradient([w], max_eval=3)
+
+    def closure():
+        loss = -squares(tb.unpack(w)[0][:1])
+        loss.backward()
+        return loss
+
+    for _ in range(100):
+        optimizer.step(closure)
+        if optimizer.report.status != tb.Status.MAX_EVAL:
+            break
+    assert optimizer.report.status == tb.Status.DIVERGED
+
+
 def with_a_constant_feature():
     D = torch.randn(6, 40, dtype=torch.float64) * torch.linspace(1, 3, 6)[:, None]
     D[0] = 0

@@ -276,7 +276,12 @@ class Iterate(Rows):
         same_loss = np.abs(self.loss - other.loss) <= slack * np.abs(self.loss)
         return same_loss & (difference <= slack * size)
 
-    def _count_trials(self, added: Mask | int) -> None:
+    def reweigh(self, grown: Mask) -> None:
+        """Compare often again, or a block with a stale weight overshoots while others gain."""
+        if self.space.is_weighted:
+            self._count_trials(-self.trials * grown)
+
+    def _count_trials(self, added: np.ndarray | int) -> None:
         self.trials = self.trials + added
         if self.space.has_choice():
             self.compares = _COMPARED.take(self.trials, mode="wrap")

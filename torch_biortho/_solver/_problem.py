@@ -150,6 +150,11 @@ class Problem:
         assert function is not None
         return self._apply(lambda vectors: function(values, vectors, self._data), vector, index)
 
+    @property
+    def has_whole_budget(self) -> bool:
+        """Whether work that `max_eval` cuts short from here would be cut short in every solve."""
+        return self.calls == 1 and self.max_eval < math.inf
+
     def check_time(self) -> None:
         if time.monotonic() >= self._deadline:
             raise Halt(Status.MAX_TIME)

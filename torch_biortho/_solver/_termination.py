@@ -152,6 +152,7 @@ class Progress(Rows):
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
         self.growth = self._growth_to(at.sizes)
         if some(passed := self.growth > _MILESTONE * self.milestones[:, 0]):
+            at.reweigh(moved & passed)
             latest = np.stack([self.growth, at.loss, self.milestones[:, 1]], axis=1)
             self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
         if some(self.growth > _MOVED_OUT):
@@ -264,6 +265,10 @@ class Progress(Rows):
         due = (self.growth == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
         return due & (self.growth > _GROWN) & (self.iterations >= _CRAWL_WINDOW)
 
+    def is_gaining(self, at: Iterate) -> Mask:
+        """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
+        return self.milestones[:, 1] - at.loss > self.material(at)
+
     def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
         """What may be running off, for `Space.stretch`.
 
@@ -300,6 +305,9 @@ class Progress(Rows):
         blurred = np.minimum(1000 * at.noise, trifle)
         unresolved = np.maximum.reduce([100 * at.least_noise, at.noise, at.reach / 10, blurred])
         flat = fall <= np.minimum(unresolved, 1e-3 * whole) + eps**2 * whole
+        # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
+        is_clear = (fall > np.maximum(at.noise, 1000 * at.reach)) & ~self._has_lost_digits(at)
+        flat &= ~is_clear | self.is_far()
         # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
         steep, slight, far = fall <= 10 * at.reach, fall <= 1e-3 * whole, self.growth > eps**-0.25
         defeated = failed & self._has_lost_digits(at) & (far | steep)

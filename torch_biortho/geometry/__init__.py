@@ -4,7 +4,7 @@ These are the names that the layers above may import. Only those that `torch_bio
 are public.
 """
 
-from ._balance import balanced, replace_half
+from ._balance import balanced, less_singular, replace_half
 from ._coordinates import (
     SQUARE_METRICS,
     WIDE_METRICS,
@@ -51,6 +51,7 @@ __all__ = [
     "WIDE_METRICS",
     "CoordinateMetric",
     "balanced",
+    "less_singular",
     "replace_half",
     "square_pole",
     "square_pull",

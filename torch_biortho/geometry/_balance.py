@@ -36,6 +36,13 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
+def less_singular(x: Tensor) -> Tensor:
+    """Add a little of the larger half to the smaller, which lifts its least singular values."""
+    sizes = norm(x, keepdim=True)
+    lifted = x + x.flip(-3) * (0.1 * sizes / sizes.flip(-3))
+    return replace_half(x, lifted, takes_Y=sizes.argmin(-3).bool())
+
+
 def _with_pseudo_inverse(x: Tensor) -> Tensor:
     """Y without its part in X's null space."""
     X, Yh = x.unbind(-3)

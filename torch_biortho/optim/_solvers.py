@@ -28,7 +28,8 @@ class ConjugateGradient(Solver):
             the solver then confirms the minimum before it says ``CONVERGED``.
         preconditioner: ``(parameter, vector) -> vector``, a positive definite linear map that
             resembles the inverse Hessian. Its result is projected onto the tangent space.
-        callback: gets a :class:`Report` after each iteration, and returns True to stop.
+        callback: gets a :class:`Report` after each iteration. It returns True to stop, or a mask
+            of the problems to stop.
         progress: show a bar; needs tqdm.
         process_group: a `torch.distributed` group over which to average loss and gradient.
 

@@ -27,15 +27,16 @@ Accept = Callable[[Trial, Mask], None]
 
 
 def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
-    """Undo a drift, if the loss is the same at a much smaller point."""
+    """Go to a much smaller point, if the loss is lower there, or the same by a symmetry."""
     moved = np.zeros_like(wanted)
     slack = np.minimum(10 * at.noise, (progress.first_loss - at.loss) / 1000)
-    for x in at.space.retreats(at.x, at.egrad) if some(wanted) else ():
+    for x, is_symmetry in at.space.retreats(at.x, at.egrad) if some(wanted) else ():
         if not some(left := wanted & ~moved):
             break
         trial = at.visit(x, left)
         smaller = progress.is_retreat(at, trial.survey.sizes)
-        if some(same := left & smaller & (trial.change <= slack + progress.material(at))):
+        most = (slack + progress.material(at)) * (1 if is_symmetry else -1)
+        if some(same := left & smaller & (trial.change <= most)):
             accept(trial, same)
             progress.forget_growth(at, same)
             moved |= same

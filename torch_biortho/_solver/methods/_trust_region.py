@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from .._iterate import FIRST_STEP, SHORT_STEP, Iterate, Trial
+from .._objective import Halt
+from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ._escapes import Accept, leap, leave_saddle, retreat
@@ -44,13 +46,22 @@ class TrustRegion(Rows):
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
         jump = partial(self._accept, at, progress, radius=np.inf)
         if some(doubted := active & (progress.verdict != RUNNING)):
-            return self._check_verdicts(at, progress, jump, doubted)
-        if some(outbound := active & progress.is_outbound()):
+            before, is_last_chance = progress.iterations, at.problem.has_whole_budget
+            try:
+                return self._check_verdicts(at, progress, jump, doubted)
+            except Halt as halt:  # a resumed check that cannot fit would start over for ever
+                if is_last_chance and halt.status == Status.MAX_EVAL:
+                    progress.settle(doubted & (before > 0), progress.iterations > before)
+                raise
+        if not at.problem.has_whole_budget and some(outbound := active & progress.is_outbound()):
             moved = leap(at, progress, jump, outbound)
-            moved |= retreat(at, progress, jump, outbound & ~moved)
+            moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
             progress.settle(moved, moved)
             if some(moved):
                 return moved
+        return self._iterate(at, progress, active)
+
+    def _iterate(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         at.measure_reach()
         hessian = self._hessian(at, active)
         step, model = solve_model(at, progress, hessian, self.radius, active)

@@ -188,9 +188,11 @@ class Pairs(Space):
         singular = condition / np.maximum(eps**-0.5, 10 * start)
         return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[Tensor]:
-        smaller = geometry.balanced(self._pairs(x), self._pairs(egrad))
-        return (self.flat(pairs, len(x)) for pairs in smaller)
+    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
+        for pairs in geometry.balanced(self._pairs(x), self._pairs(egrad)):
+            yield self.flat(pairs, len(x)), True
+        # A pair that has strayed close to singular finds no way back by steps.
+        yield self.flat(geometry.less_singular(self._pairs(x)), len(x)), False
 
     def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
         """The half that has grown more is stretched, and the other follows it."""

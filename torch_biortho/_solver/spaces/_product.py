@@ -185,11 +185,11 @@ class Product(Space):
         parts = zip(self.blocks, self._by_block(sizes), self._by_block(start_sizes))
         return np.max([block.excess(now, start, eps) for block, now, start in parts], 0)
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[Tensor]:
+    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
         parts, gradients = self.ambient(x), self.ambient(egrad)
         for number, block in enumerate(self.blocks):
-            for part in block.retreats(parts[number], gradients[number]):
-                yield torch.cat([*parts[:number], part, *parts[number + 1 :]], 1)
+            for part, is_symmetry in block.retreats(parts[number], gradients[number]):
+                yield torch.cat([*parts[:number], part, *parts[number + 1 :]], 1), is_symmetry
 
     def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
         parts = self._each(x, self._by_block(growth))

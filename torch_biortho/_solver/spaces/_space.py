@@ -90,6 +90,8 @@ class Space(Rows, abc.ABC):
     separable = True
     # Whether all its variables are pairs.
     is_pairs = False
+    # Whether it weighs blocks against each other by their curvatures.
+    is_weighted = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
@@ -260,10 +262,8 @@ class Space(Rows, abc.ABC):
         wanted = wanted & np.isfinite(logs.sum(1))
         fit = 2 * of_both - of_s - of_y - _CONCAVE * (table[:, 0::3] < 0)
         scores = _MEMORY * self.scores + fit
-        softness = (of_s - of_y) / 2
-        softness = np.where(self.softness == 0, softness, (self.softness + softness) / 2)
         self.scores = pick(wanted[:, None], scores, self.scores)
-        self.softness = pick(wanted[:, None], softness, self.softness)
+        self.softness = pick(wanted[:, None], (of_s - of_y) / 2, self.softness)
 
     def choose_metric(self, wanted: Mask) -> Mask:
         """Returns the problems that switch."""
@@ -294,8 +294,8 @@ class Space(Rows, abc.ABC):
         huge = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).max ** (1 / 3)
         return sizes[:, 0] / np.maximum(huge, 1e3 * start_sizes[:, 0])
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[Tensor]:
-        """Smaller points, which a cost with a symmetry cannot tell from x."""
+    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
+        """Smaller points, each with whether it lies along a symmetry that costs often have."""
         return iter(())
 
     def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
