@@ -103,40 +103,45 @@ SQUARE_METRICS = {
 }
 
 
-def _times(A: Tensor, B: Tensor) -> Tensor:
-    """Products of both halves of pairs in one `bmm`, which costs half of what `matmul` does."""
-    product = A.flatten(0, 1).bmm(B.flatten(0, 1))
-    return product.view(-1, 2, *product.shape[1:])
+def _cross(vector: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """UAᴴ + BV, for a vector (U, V)."""
+    U, Vh = vector.unbind(1)
+    return U.bmm(A.mH).baddbmm_(B, Vh.mH)
 
 
-def _with_adjoint(K: Tensor) -> Tensor:
-    """(C, Cᴴ) for C = K₀ + K₁ᴴ."""
-    return K + K.flip(1).mH
+def _less(vector: Tensor, C: Tensor, A: Tensor, B: Tensor, share: float = 1.0) -> Tensor:
+    """(U, V) − share·(CA, BᴴC)."""
+    U, Vh = vector.unbind(1)
+    return torch.stack([U.baddbmm(C, A, alpha=-share), Vh.baddbmm(C.mH, B, alpha=-share)], dim=1)
 
 
 def wide_multiplier(x: Tensor, ambient: Tensor) -> Tensor:
-    """(Λ, Λᴴ) for Λ = αΦXᴴ + βYᴴΨ, with α + β = 1 in the ratio of ‖Y‖² to ‖X‖².
+    """Λ = αΦXᴴ + βYᴴΨ, with α + β = 1 in the ratio of ‖Y‖² to ‖X‖².
 
     Equal shares would give the smaller half a term ‖X‖² times the gradient, whose rounding errors
     swamp the Euclidean metric's direction.
     """
-    shares = norm(x, keepdim=True).log_().mul_(-2).softmax(1)
-    return _with_adjoint(_times(ambient, x.mH).mul_(shares))
+    (X, Yh), (Phi, Psi_h) = x.unbind(1), ambient.unbind(1)
+    alpha, beta = norm(x, keepdim=True).log_().mul_(-2).softmax(1).unbind(1)
+    return Phi.bmm(X.mH).mul_(alpha).addcmul_(Yh.bmm(Psi_h.mH), beta)
 
 
 def wide_pull(x: Tensor, ambient: Tensor) -> Tensor:
     """(Φ − ΛYᴴ, Ψ − XᴴΛ): a gradient without its part normal to XY = I."""
-    return ambient - _times(wide_multiplier(x, ambient), x.flip(1))
+    X, Yh = x.unbind(1)
+    return _less(ambient, wide_multiplier(x, ambient), Yh, X)
 
 
 def wide_lift(x: Tensor, ambient: Tensor) -> Tensor:
     """The same with Λ = ½(ΦXᴴ + YᴴΨ), which leaves ΦXᴴ + YᴴΨ = 0."""
-    return ambient.sub(_times(_with_adjoint(_times(ambient, x.mH)), x.flip(1)), alpha=0.5)
+    X, Yh = x.unbind(1)
+    return _less(ambient, _cross(ambient, X, Yh), Yh, X, 0.5)
 
 
 def wide_carry(x: Tensor, vector: Tensor) -> Tensor:
     """(U − ½CX, V − ½YC) with C = XV + UY: a tangent vector. `wide_lift` is its adjoint."""
-    return vector.sub(_times(_with_adjoint(_times(vector, x.flip(1).mH)), x), alpha=0.5)
+    X, Yh = x.unbind(1)
+    return _less(vector, _cross(vector, Yh, X), X, Yh, 0.5)
 
 
 def wide_retract(x: Tensor, vector: Tensor) -> Tensor:
@@ -160,10 +165,8 @@ def _wide_euclidean(x: Tensor, e: Tensor, factors: Sylvester) -> Tensor:
 
 def _without_normal(x: Tensor, e: Tensor, factors: Sylvester) -> Tensor:
     """e − (ΛYᴴ, XᴴΛ), where GΛ + ΛH = XV + UY for e = (U, V)."""
-    (P, Q, weights), swapped = factors, x.flip(1)
-    UY, XV_h = _times(e, swapped.mH).unbind(1)
-    multiplier = P.bmm(P.mH.bmm(UY + XV_h.mH).bmm(Q).mul_(weights)).bmm(Q.mH)
-    return e - _times(torch.stack([multiplier, multiplier.mH], dim=1), swapped)
+    (P, Q, weights), (X, Yh) = factors, x.unbind(1)
+    return _less(e, P.bmm(P.mH.bmm(_cross(e, Yh, X)).bmm(Q).mul_(weights)).bmm(Q.mH), Yh, X)
 
 
 WIDE_METRICS = {

@@ -65,7 +65,7 @@ class WidePairs(Pairs):
         oblique = super()._multiplier(x, egrad)
         if not some(chosen := self._is_euclidean()):
             return oblique
-        near = geometry.wide_multiplier(self._pairs(x), self._pairs(egrad)).select(1, 0)
+        near = geometry.wide_multiplier(self._pairs(x), self._pairs(egrad))
         rest = geometry.defect(self._pairs(x), self._pairs(self.pull(x, egrad)))
         return choose(chosen.repeat(self.count), near + self._factors().solve(rest), oblique)
 
