@@ -127,6 +127,15 @@ def test_it_reaches_a_known_answer_and_stays_on_the_manifold(kind, solver, batch
 
 
 @each_manifold
+def test_a_manifold_may_keep_its_own_tensors_in_single_precision(kind):
+    x, loss, answer = nearest_point_problem(kind, 0)
+    x.manifold.float()
+    assert solve(tb.optim.LBFGS, [x], loss, max_iter=500).converged
+    assert (x - answer).abs().max() < 1e-5 * answer.abs().max()
+    assert all(own.dtype == torch.float32 for own in x.manifold.parameters())
+
+
+@each_manifold
 def test_the_gradient_norm_is_the_manifolds_own(kind):
     x, loss, _ = nearest_point_problem(kind, 3)
     report, manifold = solve(tb.optim.LBFGS, [x], loss, max_iter=1), x.manifold

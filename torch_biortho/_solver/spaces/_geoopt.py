@@ -1,5 +1,6 @@
 """Any geoopt manifold."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -80,8 +81,11 @@ class Geoopt(Space):
         self.separable = all(t.ndim == 0 for t in manifold.state_dict().values())
 
     def admit(self, x: Tensor, name: str) -> Tensor:
-        point = self._unfold(x)
-        ok, reason = self.manifold.check_point_on_manifold(point, explain=True, atol=1e-2)
+        point, manifold = self._unfold(x), self.manifold
+        # Unlike its steps, geoopt's check fails if a curvature has another dtype than the point.
+        if any(own.dtype != point.real.dtype for own in manifold.parameters()):
+            manifold = copy.deepcopy(manifold).to(point.real.dtype)
+        ok, reason = manifold.check_point_on_manifold(point, explain=True, atol=1e-2)
         if not ok:
             raise ValueError(
                 f"{name} is not on its {self.manifold}: {reason}. Project it with manifold.projx."
