@@ -43,6 +43,11 @@ _SWEEPS = 10
 # A point that has grown by the first factor has its verdict checked, and by the second may be
 # running off. Its loss is noted at each `_MILESTONE`.
 _MOVED_OUT, _GROWN, _MILESTONE = 3.0, 8.0, 1.5
+# Far out, a fall is resolved if it is so many times the noise, and clear at so many times the bound
+# on the noise or on the fall that is left. It is slight below this share of the whole fall.
+_RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
+# On a tail, the gradient shows within this factor what the last growth gained.
+_TAIL_SLACK = 10
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
 # A nudged step must be this many tolerances long for the run itself to reveal a saddle.
@@ -74,9 +79,8 @@ class Progress(Rows):
     softest: Numbers = stored("softest")  # the least curvature met, times the point's squared size
     start_sizes: Numbers = stored("start_sizes")
     growth: Numbers = stored("growth")  # of the point since the start
-    milestones: Numbers = stored(
-        "milestones"
-    )  # (rows, 3): growth at the last; loss at the last two
+    # (rows, 3): the growth at the last milestone, and the loss at the last two.
+    milestones: Numbers = stored("milestones")
 
     def __init__(
         self,
@@ -302,14 +306,15 @@ class Progress(Rows):
         # The last growth gained less than noise and the remaining gradient can resolve. The
         # rounding of x counts in full only while the gain is a trifle anyway.
         trifle = self.precision.material * np.minimum(np.abs(at.loss), whole)
-        blurred = np.minimum(1000 * at.noise, trifle)
-        unresolved = np.maximum.reduce([100 * at.least_noise, at.noise, at.reach / 10, blurred])
-        flat = fall <= np.minimum(unresolved, 1e-3 * whole) + eps**2 * whole
+        blurred = trifle.clip(at.noise, _CLEAR * at.noise)
+        unresolved = np.maximum(_RESOLVED * at.least_noise, at.reach / _TAIL_SLACK).clip(blurred)
+        flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
-        is_clear = (fall > np.maximum(at.noise, 1000 * at.reach)) & ~self._has_lost_digits(at)
+        is_clear = (fall > np.maximum(at.noise, _CLEAR * at.reach)) & ~self._has_lost_digits(at)
         flat &= ~is_clear | self.is_far()
         # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
-        steep, slight, far = fall <= 10 * at.reach, fall <= 1e-3 * whole, self.growth > eps**-0.25
+        steep, slight = fall <= _TAIL_SLACK * at.reach, fall <= _SLIGHT * whole
+        far = self.growth > eps**-0.25
         defeated = failed & self._has_lost_digits(at) & (far | steep)
         return (self.growth > _GROWN) & (flat | defeated | far & slight & (failed | steep))
 
