@@ -234,6 +234,22 @@ def test_the_part_of_a_half_that_a_cost_ignores_may_fall_into_the_span_of_the_re
 
 
 @each_float
+@pytest.mark.parametrize("used", ["rows", "columns", "rows of Y"])
+def test_the_part_that_a_cost_uses_may_lose_rank_on_the_straight_way_to_the_minimum(used, dtype):
+    """The target mirrors the start in one row, so the gradient leads exactly through rank 2."""
+    X0 = torch.eye(4, dtype=dtype).repeat(3, 1, 1)
+    T = X0[:, 1:] * (1 - 3 * torch.eye(3, dtype=dtype))[:, :, None]
+
+    def cost(X, Y, T):
+        return squares({"columns": X.mT, "rows of Y": Y}.get(used, X)[:, 1:] - T) + 1
+
+    result = tb.minimize(cost, X0, data=[T], method="lbfgs")
+    assert (result.loss < 1.0001).all()
+    assert result.converged.all()
+    assert (result.X.det() > 0).all()
+
+
+@each_float
 @second_order
 def test_an_unbounded_cost_of_the_projector_diverges(method, dtype):
     X0 = torch.randn(4, 3, 8, dtype=dtype)

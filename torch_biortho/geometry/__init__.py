@@ -21,6 +21,7 @@ from ._coordinates import (
     wide_retract,
 )
 from ._feasibility import FAR, is_feasible, repair, residual, right_inverse, rounding
+from ._idle import idle_jumps, shaken
 from ._kernels import KERNEL_HISTORY, KERNEL_METRICS, Kernels, kernels_for, kernels_in_use
 from ._layout import PAIR_DIMS, is_square, join, require_matching, shape_fault, split, unpack
 from ._linalg import identity, norm
@@ -52,6 +53,8 @@ __all__ = [
     "CoordinateMetric",
     "balanced",
     "less_singular",
+    "idle_jumps",
+    "shaken",
     "replace_half",
     "square_pole",
     "square_pull",

@@ -5,23 +5,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ._layout import is_square, join
-from ._linalg import inverse, norm, solve
+from ._layout import is_square
+from ._linalg import norm, solve
 from ._orthonormal import orthonormalise
 
 
-def balanced(x: Tensor, gradient: Tensor) -> Iterator[Tensor]:
-    """Smaller pairs that some costs cannot tell from x, of shape (..., 2, r, n).
-
-    `gradient` is the cost's Euclidean one, and shows what the cost ignores.
-    """
+def balanced(x: Tensor) -> Iterator[Tensor]:
+    """Smaller pairs that some costs cannot tell from x, of shape (..., 2, r, n)."""
     X, Yh = x.unbind(-3)
     L, rows = orthonormalise(X)
     yield _equal_norms(torch.stack([rows, L.mH @ Yh], dim=-3), dim=-1)  # the same YX
     yield _equal_norms(x, dim=-1)  # (DX, YD⁻¹) for a diagonal D
     if is_square(x):
         yield _equal_norms(x, dim=-2)  # (XD, D⁻¹Y)
-        yield from _with_idle_parts_reset(x, gradient)
     else:
         yield _with_pseudo_inverse(x)  # the same X
         yield _with_pseudo_inverse(x.flip(-3)).flip(-3)  # the same Y
@@ -48,34 +44,6 @@ def _with_pseudo_inverse(x: Tensor) -> Tensor:
     X, Yh = x.unbind(-3)
     _, rows = orthonormalise(X)
     return torch.stack([X, Yh @ rows.mH @ rows], dim=-3)
-
-
-def _with_idle_parts_reset(x: Tensor, gradient: Tensor) -> Iterator[Tensor]:
-    """For a cost of some rows, or some columns, of one half. The rest can end up in their span."""
-    uses_Y = (norm(gradient.select(-3, 0), keepdim=True) == 0).unsqueeze(-3)
-
-    def swapped(pair: Tensor) -> Tensor:
-        return torch.where(uses_Y, pair.flip(-3), pair)
-
-    x, gradient = swapped(x), swapped(gradient)
-    yield swapped(_with_idle_rows_reset(x, gradient))
-    yield swapped(_with_idle_rows_reset(x.mT, gradient.mT).mT)
-
-
-def _with_idle_rows_reset(x: Tensor, gradient: Tensor) -> Tensor:
-    """Make the combinations of X's rows that have no gradient orthogonal, and of a usual length.
-
-    With P the projector onto those, the rows of PYᴴ are orthogonal to the others. Their polar
-    factor replaces PX, which keeps the sign of det X.
-    """
-    (X, Yh), r = x.unbind(-3), x.shape[-1]
-    U, values, _ = torch.linalg.svd(gradient.select(-3, 0).nan_to_num())
-    idle = (values <= r * torch.finfo(x.dtype).eps * values[..., :1]).unsqueeze(-2)
-    P = (U * idle) @ U.mH
-    left, _, right = torch.linalg.svd((P @ Yh).nan_to_num())
-    X = X - P @ X
-    X = X + (left * idle.flip(-1)) @ right * (norm(X, keepdim=True) / r**0.5)
-    return join(X, inverse(X))
 
 
 def _equal_norms(x: Tensor, dim: int) -> Tensor:

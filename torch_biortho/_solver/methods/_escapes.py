@@ -30,9 +30,9 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
     """Go to a much smaller point, if the loss is lower there, or the same by a symmetry."""
     moved = np.zeros_like(wanted)
     slack = np.minimum(10 * at.noise, (progress.first_loss - at.loss) / 1000)
-    for x, is_symmetry in at.space.retreats(at.x, at.egrad) if some(wanted) else ():
-        if not some(left := wanted & ~moved):
-            break
+    retreats = at.space.retreats(at.x, at.egrad, lambda x: at.visit(x, wanted & ~moved).egrad)
+    while some(left := wanted & ~moved) and (found := next(retreats, None)):
+        x, is_symmetry = found
         trial = at.visit(x, left)
         smaller = progress.is_retreat(at, trial.survey.sizes)
         most = (slack + progress.material(at)) * (1 if is_symmetry else -1)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
 from .._rows import Mask, Numbers, choose, dot, every, pick, some, stored, upload
-from ._space import Bend, Move, Space, Survey, stretched
+from ._space import Bend, Gradient, Move, Retreats, Space, Survey, stretched
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -188,8 +188,8 @@ class Pairs(Space):
         singular = condition / np.maximum(eps**-0.5, 10 * start)
         return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
-        for pairs in geometry.balanced(self._pairs(x), self._pairs(egrad)):
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
+        for pairs in geometry.balanced(self._pairs(x)):
             yield self.flat(pairs, len(x)), True
         # A pair that has strayed close to singular finds no way back by steps.
         yield self.flat(geometry.less_singular(self._pairs(x)), len(x)), False
@@ -257,6 +257,12 @@ class SquarePairs(Pairs):
 
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         return self.flat(geometry.square_retract(self._pairs(x), self._tangents(a)), len(x))
+
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
+        yield from super().retreats(x, egrad, egrad_at)
+        elsewhere = egrad_at(self.flat(geometry.shaken(self._pairs(x)), len(x)))
+        for pairs, is_symmetry in geometry.idle_jumps(*map(self._pairs, (x, egrad, elsewhere))):
+            yield self.flat(pairs, len(x)), is_symmetry
 
     def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
         """NaN where a real pair would grow through a singular one, which no step may."""

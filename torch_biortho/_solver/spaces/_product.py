@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Mask, Numbers, column, every, stored
-from ._space import Bend, Move, Space, Survey
+from ._space import Bend, Gradient, Move, Retreats, Space, Survey
 
 # The blocks' weights follow their curvatures once one is off by this factor.
 _REWEIGH = 4.0
@@ -185,11 +185,19 @@ class Product(Space):
         parts = zip(self.blocks, self._by_block(sizes), self._by_block(start_sizes))
         return np.max([block.excess(now, start, eps) for block, now, start in parts], 0)
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         parts, gradients = self.ambient(x), self.ambient(egrad)
+
+        def whole(number: int, part: Tensor) -> Tensor:
+            return torch.cat([*parts[:number], part, *parts[number + 1 :]], 1)
+
+        def block_egrad_at(number: int, part: Tensor) -> Tensor:
+            return self.ambient(egrad_at(whole(number, part)))[number]
+
         for number, block in enumerate(self.blocks):
-            for part, is_symmetry in block.retreats(parts[number], gradients[number]):
-                yield torch.cat([*parts[:number], part, *parts[number + 1 :]], 1), is_symmetry
+            own = functools.partial(block_egrad_at, number)
+            for part, is_symmetry in block.retreats(parts[number], gradients[number], own):
+                yield whole(number, part), is_symmetry
 
     def stretch(self, x: Tensor, growth: Numbers, share: float, factor: float) -> Tensor:
         parts = self._each(x, self._by_block(growth))

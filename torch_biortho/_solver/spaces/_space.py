@@ -22,6 +22,9 @@ _CONCAVE = 3.0
 
 # Takes a direction and the length of a short step along it, and gives an ambient vector.
 Bend = Callable[[Tensor, Tensor], Tensor]
+# The loss's Euclidean gradient at a point, for the price of an evaluation.
+Gradient = Callable[[Tensor], Tensor]
+Retreats = Iterator[tuple[Tensor, bool]]
 
 
 class Survey(NamedTuple):
@@ -294,7 +297,7 @@ class Space(Rows, abc.ABC):
         huge = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).max ** (1 / 3)
         return sizes[:, 0] / np.maximum(huge, 1e3 * start_sizes[:, 0])
 
-    def retreats(self, x: Tensor, egrad: Tensor) -> Iterator[tuple[Tensor, bool]]:
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         """Smaller points, each with whether it lies along a symmetry that costs often have."""
         return iter(())
 

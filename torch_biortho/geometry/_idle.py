@@ -1,0 +1,78 @@
+"""Jumps for a square pair whose cost uses only some rows, or some columns, of one half.
+
+The others are idle. They can fall into the span of the rest, and they can give det X either sign.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ._layout import join
+from ._linalg import inverse, norm
+
+
+def shaken(x: Tensor) -> Tensor:
+    """A pair about a tenth away from x, in a fixed direction that no cost's structure shares."""
+    X, Yh = x.unbind(-3)
+    r, generator = x.shape[-1], torch.Generator().manual_seed(0)
+    noise = torch.randn(r, r, generator=generator, dtype=torch.float32, device="cpu")
+    change = torch.eye(r, dtype=torch.float32, device="cpu") + noise / (10 * r**0.5)
+    change = change.to(x.device, x.dtype, non_blocking=True)
+    return torch.stack([change @ X, inverse(change).mH @ Yh], dim=-3)
+
+
+def idle_jumps(x: Tensor, gradient: Tensor, elsewhere: Tensor) -> Iterator[tuple[Tensor, bool]]:
+    """Less singular pairs, each with whether such a cost cannot tell it from x.
+
+    The gradients are the cost's Euclidean ones, at x and at :func:`shaken`. The second tells an
+    idle row from one that is at its optimum.
+    """
+    both = gradient + elsewhere.nan_to_num(0.0, 0.0, 0.0)
+    uses_Y = (norm(both.select(-3, 0), keepdim=True) == 0).unsqueeze(-3)
+
+    def swapped(pair: Tensor) -> Tensor:
+        return torch.where(uses_Y, pair.flip(-3), pair)
+
+    views: list[Callable[[Tensor], Tensor]] = [swapped, lambda pair: swapped(pair).mT]
+    idle_rows = [_idle_rows(view(both).select(-3, 0)) for view in views]
+    for view, (U, idle) in zip(views, idle_rows):  # each view is its own inverse
+        X = _reset(view(x), U, idle)
+        yield view(join(X, inverse(X))), True
+    for view, (U, idle) in zip(views, idle_rows):
+        X = _past_rank_loss(view(x), view(gradient).select(-3, 0), U, idle)
+        yield view(join(X, inverse(X))), False
+
+
+def _idle_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal combinations of X's rows, by falling gradient, and which of them have none."""
+    U, values, _ = torch.linalg.svd(gradient.nan_to_num())
+    rounding = U.shape[-1] * torch.finfo(U.dtype).eps * values[..., :1]
+    return U, (values <= rounding).unsqueeze(-2)
+
+
+def _reset(x: Tensor, U: Tensor, idle: Tensor) -> Tensor:
+    """Make X's idle rows orthogonal to the others, and of a usual length.
+
+    With P the projector onto those, the rows of PYᴴ are orthogonal to the others. Their polar
+    factor replaces PX, which keeps the sign of det X.
+    """
+    (X, Yh), P = x.unbind(-3), (U * idle) @ U.mH
+    left, _, right = torch.linalg.svd((P @ Yh).nan_to_num())
+    X = X - P @ X
+    return X + (left * idle.flip(-1)) @ right * (norm(X, keepdim=True) / X.shape[-1] ** 0.5)
+
+
+def _past_rank_loss(x: Tensor, gradient: Tensor, U: Tensor, idle: Tensor) -> Tensor:
+    """Step down X's own gradient, also where the rows that count lose rank on the way.
+
+    That may change the sign of det X, which a reflection of the idlest row restores.
+    """
+    X, Yh = x.unbind(-3)
+    # The geometric mean of X's extreme singular values: well past the least, and small beside X.
+    length = (norm(X, keepdim=True) / norm(Yh, keepdim=True)).sqrt()
+    moved = X - gradient * (length / norm(gradient, keepdim=True))
+    moved = _reset(join(moved, inverse(moved)), U, idle)
+    before, after = torch.linalg.slogdet(torch.stack([X, moved]))[0]
+    crossed, idlest = (before * after.conj()).real < 0, U[..., -1:]
+    return moved - 2 * crossed[..., None, None] * idlest @ (idlest.mH @ moved)
