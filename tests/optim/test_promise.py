@@ -366,6 +366,17 @@ def test_one_entry_on_a_tail_diverges_while_the_others_have_a_minimum(method, dt
     assert (result.status == tb.Status.DIVERGED).all()
 
 
+def test_a_half_that_runs_off_behind_a_larger_one_that_has_stopped_is_seldom_missed():
+    """A known limit: about 3% say CONVERGED. It is 15% if only the larger half sets milestones."""
+    X0 = torch.eye(2) + 0.1 * torch.randn(256, 2, 2, dtype=torch.float64)
+
+    def cost(X, Y):
+        a, b, c, d = X.flatten(1).unbind(1)
+        return 1 + (a / 1000 - 1) ** 2 + b**2 + c**2 + d**4
+
+    assert (tb.minimize(cost, X0).status != tb.Status.DIVERGED).sum() <= 20
+
+
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_a_defective_matrix_with_a_simple_eigenvalue_too_is_not_converged(method):
     X0, M = torch.eye(3) + 0.2 * torch.randn(2, 4, 3, 3, dtype=torch.float64)

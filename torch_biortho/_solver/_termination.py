@@ -79,7 +79,7 @@ class Progress(Rows):
     softest: Numbers = stored("softest")  # the least curvature met, times the point's squared size
     start_sizes: Numbers = stored("start_sizes")
     growth: Numbers = stored("growth")  # of the point since the start
-    # (rows, 3): the growth at the last milestone, and the loss at the last two.
+    # (rows, 3): the extent at the last milestone, and the loss at the last two.
     milestones: Numbers = stored("milestones")
 
     def __init__(
@@ -155,9 +155,10 @@ class Progress(Rows):
             self.softest = np.where(moved & softer & (curvature > 0), curvature, self.softest)
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
         self.growth = self._growth_to(at.sizes)
-        if some(passed := self.growth > _MILESTONE * self.milestones[:, 0]):
+        extent = self._extent(at)
+        if some(passed := extent > _MILESTONE * self.milestones[:, 0]):
             at.reweigh(moved & passed)
-            latest = np.stack([self.growth, at.loss, self.milestones[:, 1]], axis=1)
+            latest = np.stack([extent, at.loss, self.milestones[:, 1]], axis=1)
             self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
         if some(self.growth > _MOVED_OUT):
             self._conclude(at, moved & (self._excess(at) > 1), DIVERGED)
@@ -203,6 +204,8 @@ class Progress(Rows):
         """First-order steps have ended. The gradient confirms that, or the model takes over."""
         claiming = claiming & (self.status == RUNNING) & (self.verdict == RUNNING)
         confirmed = at.reach <= self.material(at)
+        # A tail is as flat as a minimum, so far out only the model's step tells them apart.
+        confirmed &= (self.growth <= _GROWN) | (at.reach <= at.noise)
         confirmed |= (self.short_steps > 0) & (self._is_zero(at) | (not self.strict))
         self._conclude(at, claiming & confirmed, CONVERGED)
         self._hand_over(claiming & ~confirmed)
@@ -253,7 +256,7 @@ class Progress(Rows):
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
         """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
         retreated = retreated & ~self._has_lost_digits(at)
-        afresh = np.stack([self.growth, *np.full((2, len(retreated)), np.inf)], axis=1)
+        afresh = np.stack([self._extent(at), *np.full((2, len(retreated)), np.inf)], axis=1)
         self.milestones = np.where(retreated[:, None], afresh, self.milestones)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
@@ -264,9 +267,9 @@ class Progress(Rows):
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
 
-    def is_outbound(self) -> Mask:
+    def is_outbound(self, at: Iterate) -> Mask:
         """Whether a point may be crawling outward, so that a leap or a retreat is due."""
-        due = (self.growth == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
+        due = (self._extent(at) == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
         return due & (self.growth > _GROWN) & (self.iterations >= _CRAWL_WINDOW)
 
     def is_gaining(self, at: Iterate) -> Mask:
@@ -288,6 +291,13 @@ class Progress(Rows):
 
     def _growth_to(self, sizes: Numbers) -> Numbers:
         return np.maximum.reduce(np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F"), 1)
+
+    def _extent(self, at: Iterate) -> Numbers:
+        """The growth times that of the second piece, which may run on after the first stops."""
+        if at.space.pieces == 1 or not some(grown := self.growth > _GROWN):
+            return self.growth
+        growths = np.sort(at.sizes / np.maximum(self.start_sizes, 1.0))
+        return self.growth * np.maximum(growths[:, -2] * grown / _MOVED_OUT, 1.0)
 
     def _conclude(self, at: Iterate, ended: Mask, status: int | np.ndarray) -> None:
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""

@@ -53,7 +53,7 @@ class TrustRegion(Rows):
                 if is_last_chance and halt.status == Status.MAX_EVAL:
                     progress.settle(doubted & (before > 0), progress.iterations > before)
                 raise
-        if not at.problem.has_whole_budget and some(outbound := active & progress.is_outbound()):
+        if not at.problem.has_whole_budget and some(outbound := active & progress.is_outbound(at)):
             moved = leap(at, progress, jump, outbound)
             moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
             progress.settle(moved, moved)
