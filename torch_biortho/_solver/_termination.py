@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._growth import GROWN, MOVED_OUT, Growth
 from ._iterate import Iterate, Trial
 from ._report import Status
-from ._rows import Mask, Numbers, Rows, every, pick, some, stored
+from ._rows import Mask, Numbers, every, pick, some, stored
 
 RUNNING, CONVERGED, DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
 
@@ -40,16 +41,6 @@ _CRAWL_WINDOW = 25
 _MOST_PATIENCE = 400
 # A method that was asked for by name gets so many for each dimension, with no upper limit.
 _SWEEPS = 10
-# A point that has grown by the first factor has its verdict checked, and by the second may be
-# running off. Its loss is noted at each `_MILESTONE`.
-_MOVED_OUT, _GROWN, _MILESTONE = 3.0, 8.0, 1.5
-# Far out, a fall is resolved if it is so many times the noise, and clear at so many times the bound
-# on the noise or on the fall that is left. It is slight below this share of the whole fall.
-_RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
-# On a tail, the gradient shows within this factor what the last growth gained.
-_TAIL_SLACK = 10
-# A trial may go this far past the point where a problem counts as diverged, so that it gets there.
-_PAST_DIVERGENCE = 4
 # A nudged step must be this many tolerances long for the run itself to reveal a saddle.
 _EXPLORING_STEP = 1e4
 
@@ -62,7 +53,7 @@ class Model(NamedTuple):
     trusted: Mask  # whether its own gradient leaves no material fall, and the loss has no kink
 
 
-class Progress(Rows):
+class Progress(Growth):
     status: np.ndarray = stored("status")
     verdict: np.ndarray = stored("verdict")  # a status that waits for a last check
     iterations: np.ndarray = stored("iterations")
@@ -77,10 +68,6 @@ class Progress(Rows):
     largest_reach: Numbers = stored("largest_reach")
     first_loss: Numbers = stored("first_loss")
     softest: Numbers = stored("softest")  # the least curvature met, times the point's squared size
-    start_sizes: Numbers = stored("start_sizes")
-    growth: Numbers = stored("growth")  # of the point since the start
-    # (rows, 3): the extent at the last milestone, and the loss at the last two.
-    milestones: Numbers = stored("milestones")
 
     def __init__(
         self,
@@ -90,6 +77,7 @@ class Progress(Rows):
         leaves_saddles: bool,
         impatient: bool,
     ) -> None:
+        super().__init__(at)
         rows, eps = len(at.x), at.problem.eps
         self.precision = _SINGLE if eps > 1e-10 else _DOUBLE
         tolerance = self.precision.tolerance if tolerance_change is None else tolerance_change
@@ -107,8 +95,7 @@ class Progress(Rows):
         self.length, self.idle = np.zeros((2, rows))
         self.lowest_slope, self.earlier_slope, self.softest = np.full((3, rows), np.inf)
         self.lowest_loss = self.first_loss = at.loss
-        self.largest_reach, self.start_sizes, self.growth = at.reach, at.sizes, np.ones(rows)
-        self.milestones = np.tile([1.0, np.inf, np.inf], (rows, 1))
+        self.largest_reach = at.reach
 
     def begin(self, at: Iterate, finite: Mask) -> None:
         self.status = np.where(finite, RUNNING, Status.NOT_FINITE)
@@ -121,7 +108,7 @@ class Progress(Rows):
         scale = np.minimum(loss, np.maximum(self.first_loss - at.loss, self.softest))
         share = self.precision.material * scale
         # A point that runs off has as much left to gain as its last growth brought.
-        share = np.where(self.growth > _GROWN, np.minimum(share, self._last_fall(at) / 100), share)
+        share = np.where(self.growth > GROWN, np.minimum(share, self._last_fall(at) / 100), share)
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
@@ -138,13 +125,6 @@ class Progress(Rows):
         """Whether the last step was long enough for a failure to be no sign of the minimum."""
         return self.length > self.precision.tolerance**0.5
 
-    def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
-        """The trial, refused where it lies so far out that the pair has lost its precision."""
-        if some(trial.survey.sizes > _MOVED_OUT * self.start_sizes):
-            excess = at.space.excess(trial.survey.sizes, self.start_sizes, at.problem.eps)
-            trial.change[excess > _PAST_DIVERGENCE] = np.nan
-        return trial
-
     def after_step(self, at: Iterate, trial: Trial, moved: Mask) -> None:
         """Note a step of any kind."""
         length = trial.survey.length
@@ -154,13 +134,8 @@ class Progress(Rows):
         if some(softer := curvature < self.softest):
             self.softest = np.where(moved & softer & (curvature > 0), curvature, self.softest)
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
-        self.growth = self._growth_to(at.sizes)
-        extent = self._extent(at)
-        if some(passed := extent > _MILESTONE * self.milestones[:, 0]):
-            at.reweigh(moved & passed)
-            latest = np.stack([extent, at.loss, self.milestones[:, 1]], axis=1)
-            self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
-        if some(self.growth > _MOVED_OUT):
+        self.note_growth(at, moved)
+        if some(self.growth > MOVED_OUT):
             self._conclude(at, moved & (self._excess(at) > 1), DIVERGED)
         self._accept_if_asked(at, moved)
 
@@ -205,7 +180,7 @@ class Progress(Rows):
         claiming = claiming & (self.status == RUNNING) & (self.verdict == RUNNING)
         confirmed = at.reach <= self.material(at)
         # A tail is as flat as a minimum, so far out only the model's step tells them apart.
-        confirmed &= (self.growth <= _GROWN) | (at.reach <= at.noise)
+        confirmed &= (self.growth <= GROWN) | (at.reach <= at.noise)
         confirmed |= (self.short_steps > 0) & (self._is_zero(at) | (not self.strict))
         self._conclude(at, claiming & confirmed, CONVERGED)
         self._hand_over(claiming & ~confirmed)
@@ -253,84 +228,33 @@ class Progress(Rows):
         self.idle, self.short_steps = self.idle * ~moved, self.short_steps * ~moved
         self.lowest_slope = np.where(moved, np.inf, self.lowest_slope)
 
-    def forget_growth(self, at: Iterate, retreated: Mask) -> None:
-        """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
-        retreated = retreated & ~self._has_lost_digits(at)
-        afresh = np.stack([self._extent(at), *np.full((2, len(retreated)), np.inf)], axis=1)
-        self.milestones = np.where(retreated[:, None], afresh, self.milestones)
-
-    def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
-        """Whether a point of these sizes is much smaller, or much further from singular."""
-        excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
-        return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
-
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
 
     def is_outbound(self, at: Iterate) -> Mask:
         """Whether a point may be crawling outward, so that a leap or a retreat is due."""
         due = (self._extent(at) == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
-        return due & (self.growth > _GROWN) & (self.iterations >= _CRAWL_WINDOW)
+        return due & (self.growth > GROWN) & (self.iterations >= _CRAWL_WINDOW)
 
     def is_gaining(self, at: Iterate) -> Mask:
         """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
         return self.milestones[:, 1] - at.loss > self.material(at)
 
-    def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
-        """What may be running off, for `Space.stretch`.
-
-        These are the large entries of the piece that grew most, that piece, and all that grew.
-        """
-        growth = at.sizes / np.maximum(self.start_sizes, 1.0)
-        grown = growth * (growth > _MOVED_OUT)
-        most = grown * (grown == grown.max(1, keepdims=True))
-        return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
-
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)
-
-    def _growth_to(self, sizes: Numbers) -> Numbers:
-        return np.maximum.reduce(np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F"), 1)
-
-    def _extent(self, at: Iterate) -> Numbers:
-        """The growth times that of the second piece, which may run on after the first stops."""
-        if at.space.pieces == 1 or not some(grown := self.growth > _GROWN):
-            return self.growth
-        growths = np.sort(at.sizes / np.maximum(self.start_sizes, 1.0))
-        return self.growth * np.maximum(growths[:, -2] * grown / _MOVED_OUT, 1.0)
 
     def _conclude(self, at: Iterate, ended: Mask, status: int | np.ndarray) -> None:
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
-        status = np.where(self._has_no_minimum(at, status != CONVERGED), DIVERGED, status)
+        whole, share = self.first_loss - at.loss, self.precision.material
+        on_tail = self._has_no_minimum(at, whole, share, status != CONVERGED, self.is_far())
+        status = np.where(on_tail, DIVERGED, status)
         doubted = np.where(status == CONVERGED, self.may_be_on_saddle(), self._has_lost_digits(at))
-        doubted |= self.growth > _MOVED_OUT
+        doubted |= self.growth > MOVED_OUT
         self.status = np.where(ended & ~doubted, status, self.status)
         self.verdict = np.where(ended & doubted, status, self.verdict)
         self._hand_over(ended & doubted)
-
-    def _has_no_minimum(self, at: Iterate, failed: Mask | bool) -> Mask:
-        """Whether a run has ended far out on a flat tail, or was defeated there by rounding."""
-        fall, whole, eps = self._last_fall(at), self.first_loss - at.loss, at.problem.eps
-        # The last growth gained less than noise and the remaining gradient can resolve. The
-        # rounding of x counts in full only while the gain is a trifle anyway.
-        trifle = self.precision.material * np.minimum(np.abs(at.loss), whole)
-        blurred = trifle.clip(at.noise, _CLEAR * at.noise)
-        unresolved = np.maximum(_RESOLVED * at.least_noise, at.reach / _TAIL_SLACK).clip(blurred)
-        flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
-        # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
-        is_clear = (fall > np.maximum(at.noise, _CLEAR * at.reach)) & ~self._has_lost_digits(at)
-        flat &= ~is_clear | self.is_far()
-        # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
-        steep, slight = fall <= _TAIL_SLACK * at.reach, fall <= _SLIGHT * whole
-        far = self.growth > eps**-0.25
-        defeated = failed & self._has_lost_digits(at) & (far | steep)
-        return (self.growth > _GROWN) & (flat | defeated | far & slight & (failed | steep))
-
-    def _has_lost_digits(self, at: Iterate) -> Mask:
-        """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
-        return self._excess(at) > at.problem.eps**0.25
 
     def _accept_if_asked(self, at: Iterate, wanted: Mask) -> None:
         """The user's own criteria need no confirming."""
@@ -354,9 +278,3 @@ class Progress(Rows):
         self.lowest_loss = pick(lower, at.loss, self.lowest_loss)
         self.lowest_slope = pick(flatter, slope, self.lowest_slope)
         return lower | flatter
-
-    def _last_fall(self, at: Iterate) -> Numbers:
-        return self.milestones[:, 2] - at.loss
-
-    def _excess(self, at: Iterate) -> Numbers:
-        return at.space.excess(at.sizes, self.start_sizes, at.problem.eps)

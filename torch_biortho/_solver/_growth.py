@@ -1,0 +1,110 @@
+"""How far each point has moved out, and whether its loss there shows a tail with no minimum."""
+
+import numpy as np
+
+from ._iterate import Iterate, Trial
+from ._rows import Mask, Numbers, Rows, some, stored
+
+# A point that has grown by the first factor has its verdict checked, and by the second may be
+# running off. Its loss is noted at each `_MILESTONE`.
+MOVED_OUT, GROWN, _MILESTONE = 3.0, 8.0, 1.5
+# Far out, a fall is resolved if it is so many times the noise, and clear at so many times the bound
+# on the noise or on the fall that is left. It is slight below this share of the whole fall.
+_RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
+# On a tail, the gradient shows within this factor what the last growth gained.
+_TAIL_SLACK = 10
+# A trial may go this far past the point where a problem counts as diverged, so that it gets there.
+_PAST_DIVERGENCE = 4
+
+
+class Growth(Rows):
+    start_sizes: Numbers = stored("start_sizes")
+    growth: Numbers = stored("growth")  # of the point since the start
+    # (rows, 3): the extent at the last milestone, and the loss at the last two.
+    milestones: Numbers = stored("milestones")
+
+    def __init__(self, at: Iterate) -> None:
+        self.start_sizes, self.growth = at.sizes, np.ones(len(at.x))
+        self.milestones = np.tile([1.0, np.inf, np.inf], (len(at.x), 1))
+
+    def note_growth(self, at: Iterate, moved: Mask) -> None:
+        self.growth = self._growth_to(at.sizes)
+        extent = self._extent(at)
+        if some(passed := extent > _MILESTONE * self.milestones[:, 0]):
+            at.reweigh(moved & passed)
+            latest = np.stack([extent, at.loss, self.milestones[:, 1]], axis=1)
+            self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
+
+    def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
+        """The trial, refused where it lies so far out that the pair has lost its precision."""
+        if some(trial.survey.sizes > MOVED_OUT * self.start_sizes):
+            excess = at.space.excess(trial.survey.sizes, self.start_sizes, at.problem.eps)
+            trial.change[excess > _PAST_DIVERGENCE] = np.nan
+        return trial
+
+    def forget_growth(self, at: Iterate, retreated: Mask) -> None:
+        """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
+        retreated = retreated & ~self._has_lost_digits(at)
+        afresh = np.stack([self._extent(at), *np.full((2, len(retreated)), np.inf)], axis=1)
+        self.milestones = np.where(retreated[:, None], afresh, self.milestones)
+
+    def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
+        """Whether a point of these sizes is much smaller, or much further from singular."""
+        excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
+        return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
+
+    def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
+        """What may be running off, for `Space.stretch`.
+
+        These are the large entries of the piece that grew most, that piece, and all that grew.
+        """
+        growth = self._of_pieces(at.sizes)
+        grown = growth * (growth > MOVED_OUT)
+        most = grown * (grown == grown.max(1, keepdims=True))
+        return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
+
+    def _has_no_minimum(
+        self, at: Iterate, whole: Numbers, share: float, failed: Mask | bool, long_step: Mask
+    ) -> Mask:
+        """Whether a run has ended far out on a flat tail, or was defeated there by rounding.
+
+        `whole` is the fall since the start, and `share` the share of a loss that matters.
+        """
+        fall, eps = self._last_fall(at), at.problem.eps
+        # The last growth gained less than noise and the remaining gradient can resolve. The
+        # rounding of x counts in full only while the gain is a trifle anyway.
+        trifle = share * np.minimum(np.abs(at.loss), whole)
+        blurred = trifle.clip(at.noise, _CLEAR * at.noise)
+        unresolved = np.maximum(_RESOLVED * at.least_noise, at.reach / _TAIL_SLACK).clip(blurred)
+        flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
+        # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
+        is_clear = (fall > np.maximum(at.noise, _CLEAR * at.reach)) & ~self._has_lost_digits(at)
+        flat &= ~is_clear | long_step
+        # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
+        steep, slight = fall <= _TAIL_SLACK * at.reach, fall <= _SLIGHT * whole
+        far = self.growth > eps**-0.25
+        defeated = failed & self._has_lost_digits(at) & (far | steep)
+        return (self.growth > GROWN) & (flat | defeated | far & slight & (failed | steep))
+
+    def _of_pieces(self, sizes: Numbers) -> Numbers:
+        return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")
+
+    def _growth_to(self, sizes: Numbers) -> Numbers:
+        return np.maximum.reduce(self._of_pieces(sizes), 1)
+
+    def _extent(self, at: Iterate) -> Numbers:
+        """The growth times that of the second piece, which may run on after the first stops."""
+        if at.space.pieces == 1 or not some(grown := self.growth > GROWN):
+            return self.growth
+        growths = np.sort(self._of_pieces(at.sizes))
+        return self.growth * np.maximum(growths[:, -2] * grown / MOVED_OUT, 1.0)
+
+    def _has_lost_digits(self, at: Iterate) -> Mask:
+        """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
+        return self._excess(at) > at.problem.eps**0.25
+
+    def _last_fall(self, at: Iterate) -> Numbers:
+        return self.milestones[:, 2] - at.loss
+
+    def _excess(self, at: Iterate) -> Numbers:
+        return at.space.excess(at.sizes, self.start_sizes, at.problem.eps)
