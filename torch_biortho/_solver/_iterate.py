@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import fixed_noise
 from ._problem import Problem
 from ._rows import Mask, Numbers, Rows, cached, choose, column, every, pick, read, some, stored
 from .spaces import Move, Space, Survey, if_finite
@@ -263,10 +264,8 @@ class Iterate(Rows):
         self.reach = np.fmin(self.reach, reach)
 
     def random_differential(self) -> Tensor:
-        """The same for every problem and every call, and not from the global random stream."""
-        generator = torch.Generator().manual_seed(self.space.size)
-        noise = torch.randn(self.space.size, generator=generator, dtype=torch.float32, device="cpu")
-        noise = noise.to(self.x.device, self.x.dtype, non_blocking=True)
+        """The same for every problem and every call."""
+        noise = fixed_noise(self.space.size, seed=self.space.size, like=self.x)
         return self.space.pull(self.x, noise.repeat(len(self.x), 1))
 
     def agrees_with(self, other: "Iterate", roundings: Numbers) -> Mask:

@@ -9,16 +9,13 @@ import torch
 from torch import Tensor
 
 from ._layout import join
-from ._linalg import inverse, norm
+from ._linalg import fixed_noise, identity, inverse, norm
 
 
 def shaken(x: Tensor) -> Tensor:
     """A pair about a tenth away from x, in a fixed direction that no cost's structure shares."""
-    X, Yh = x.unbind(-3)
-    r, generator = x.shape[-1], torch.Generator().manual_seed(0)
-    noise = torch.randn(r, r, generator=generator, dtype=torch.float32, device="cpu")
-    change = torch.eye(r, dtype=torch.float32, device="cpu") + noise / (10 * r**0.5)
-    change = change.to(x.device, x.dtype, non_blocking=True)
+    (X, Yh), r = x.unbind(-3), x.shape[-1]
+    change = identity(X) + fixed_noise(r * r, 0, X).view(r, r) / (10 * r**0.5)
     return torch.stack([change @ X, inverse(change).mH @ Yh], dim=-3)
 
 

@@ -12,6 +12,13 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device)
 
 
+def fixed_noise(size: int, seed: int, like: Tensor) -> Tensor:
+    """Normal numbers that are the same on every device, and not from the global random stream."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(size, generator=generator, dtype=torch.float32, device="cpu")
+    return noise.to(like.device, like.dtype, non_blocking=True)
+
+
 def solve(A: Tensor, B: Tensor) -> Tensor:
     """A⁻¹B for batches of one shape. A singular A gives non-finite or huge entries, no error."""
     if A.shape[-1] >= _SOLVE_FROM_RIGHT:
