@@ -138,7 +138,8 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
         return [_combine(items, function) for items in zip(*states)]
     if not isinstance(first, Rows):
         return function(*states)
-    first.align(states)
+    if len(states) > 1:
+        first.align(states)
     result = copy.copy(first)
     for name in first._keys:
         setattr(result, name, _combine([getattr(state, name) for state in states], function))

@@ -120,13 +120,17 @@ class Progress(Growth):
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
-        vanished = (self.growth < self.tolerance) * at.problem.eps**2 * np.abs(self.first_loss)
+        vanished = (self.growth < self.tolerance) * self._nothing(at)
         return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
 
     def has_vanished(self, at: Iterate) -> Mask:
         """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""
-        is_nothing = at.loss <= at.problem.eps**2 * np.abs(self.first_loss)
-        return is_nothing & (self.growth > GROWN) & (at.loss > self.precision.tolerance * at.reach)
+        has_zero = at.loss <= self.precision.tolerance * at.reach
+        return (at.loss <= self._nothing(at)) & (self.growth > GROWN) & ~has_zero
+
+    def _nothing(self, at: Iterate) -> Numbers:
+        """What rounding alone leaves of a sum of squares that began as large as this loss."""
+        return at.problem.eps**2 * np.abs(self.first_loss)
 
     def is_far(self) -> Mask:
         """Whether the last step was long enough for a failure to be no sign of the minimum."""
@@ -223,7 +227,7 @@ class Progress(Growth):
         self.idle = np.where(active, (self.idle + 1) * ~helped, self.idle)
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
-        vanished = np.maximum(at.noise, at.problem.eps**2 * np.abs(self.first_loss))
+        vanished = np.maximum(at.noise, self._nothing(at))
         within_noise = (np.abs(at.loss) <= vanished) & (model.promise <= at.noise)
         unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
         nothing_left = (least <= unreal) | within_noise & ~self.is_far() & model.trusted

@@ -11,6 +11,9 @@ from .._rows import Mask, Numbers, choose, column, dot, read, some
 _KEPT_ENTRIES = 2**22
 # The step of a difference stays below this share of the point, however noisy the gradients are.
 _LONGEST_DIFFERENCE = 0.02
+# A second difference is so many times as long. An exact product is wrong if it lies so many times
+# as far from the first as the second does.
+_LONGER, _FURTHER = 4, 2
 
 
 class Hessian:
@@ -35,9 +38,8 @@ class Hessian:
     def __call__(self, a: Tensor, wanted: Mask, differences: float = 0) -> Tensor:
         """From a tangent vector to a differential. `differences` forces one, so many steps long."""
         problem, space, index, x = self.at.problem, self.at.space, self.at.index, self._x
-        h = (self._length * (differences or 1) / space.speed(x, a).unsqueeze(1)).nan_to_num_(
-            1, 1, 1
-        )
+        h = self._length * (differences or 1) / space.speed(x, a).unsqueeze(1)
+        h.nan_to_num_(1, 1, 1)
         if self._exact is None or differences:
             egrad = problem.evaluate(space.follow(x, h * a), index, wanted)[1]
             ambient = (egrad - self._egrad) * self._scale / h
@@ -60,8 +62,8 @@ class Hessian:
         error_size, allowed_size = read(dot(error, error), dot(allowed, allowed))
         if some(doubted := wanted & (error_size > allowed_size)):
             # Noise spoils the difference instead, and then a longer one disagrees with it as much.
-            spread = self(a, doubted, differences=4) - difference
-            self.failed |= doubted & (4 * read(dot(spread, spread))[0] < error_size)
+            spread = self(a, doubted, differences=_LONGER) - difference
+            self.failed |= doubted & (_FURTHER**2 * read(dot(spread, spread))[0] < error_size)
 
 
 class Krylov:

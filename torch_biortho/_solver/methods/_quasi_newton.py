@@ -108,9 +108,9 @@ class QuasiNewton(Direction):
     def _kernels(self, at: Iterate) -> Kernels | None:
         """Those of the space, if they can do a whole turn."""
         objective = at.problem.objective
-        is_plain = objective.precondition is None and objective.inverse_metric is None
-        is_plain = is_plain and not at.space.uses_learnt_metric()
-        return at.space.kernels if is_plain and self._slots <= KERNEL_HISTORY else None
+        if objective.precondition or objective.inverse_metric or at.space.uses_learnt_metric():
+            return None
+        return at.space.kernels if self._slots <= KERNEL_HISTORY else None
 
     def _descent(self, at: Iterate) -> Tensor:
         q = self.covector.unsqueeze(1)  # vectors are rows, (rows, 1, length)

@@ -46,7 +46,7 @@ class LeadingPairs(WidePairs):
         """Of a correction, for X and for Y. None stands for half each."""
         if self.lead is None or not self.uses_learnt_metric():
             return None
-        uses = column(self.metric == len(self.metrics) - 1, self.lead)
+        uses = column(self._on_learnt_metric(), self.lead)
         side = torch.nn.functional.hardshrink(self.lead * uses, _LEAD).sign_().view(-1, 1, 1, 1)
         if side.is_cpu and not side.any():
             return None

@@ -42,7 +42,7 @@ class Learning(Space):
             state.expect(keys)
 
     def uses_learnt_metric(self) -> bool:
-        return self.learnt is not None and some(self.metric == len(self.metrics) - 1)
+        return self.learnt is not None and some(self._on_learnt_metric())
 
     def begin_learning(self, wanted: Mask) -> Mask:
         best = self.scores.max(1)
@@ -56,7 +56,7 @@ class Learning(Space):
         if self.learnt is None:
             return np.zeros_like(wanted)
         self._set_score(wanted, -np.inf)
-        return self.choose_metric(wanted & (self.metric == len(self.metrics) - 1))
+        return self.choose_metric(wanted & self._on_learnt_metric())
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         if self.learnt is not None and some(learning := moved & self._is_learning()):
@@ -77,6 +77,9 @@ class Learning(Space):
     def _set_score(self, wanted: Mask, score: Numbers | float) -> None:
         last = np.where(wanted, score, self.scores[:, -1])
         self.scores = np.column_stack([self.scores[:, :-1], last])
+
+    def _on_learnt_metric(self) -> Mask:
+        return self.metric == self.metrics.index(LEARNT)
 
     def _is_learning(self) -> Mask:
         return (self.scores[:, -1] > -np.inf) & (self.learnt is not None)

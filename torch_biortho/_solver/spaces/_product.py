@@ -170,12 +170,13 @@ class Product(Space):
         ends = itertools.accumulate(3 * len(block.metrics) for block in self.blocks)
         tables = np.split(table, list(ends)[:-1], axis=1)
         works = [b.of_chosen(np.sqrt(t[:, 1::3] * t[:, 2::3])) for b, t in zip(self.blocks, tables)]
+        least_work = _STARVED * _total(works)
         for block, own, work in zip(self.blocks, tables, works):
             before = block.softness
             block.score(own, wanted)
             # The gradient of a block that hardly moved was changed by the others. Taking that for
             # stiffness would make it move less still.
-            starved = (work < _STARVED * _total(works))[:, None] & (before != 0)
+            starved = (work < least_work)[:, None] & (before != 0)
             block.softness = np.where(starved, np.maximum(block.softness, before), block.softness)
 
     def choose_metric(self, wanted: Mask) -> Mask:
