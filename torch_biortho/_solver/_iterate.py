@@ -64,6 +64,7 @@ class Iterate(Rows):
     trials: np.ndarray = stored("trials")
     scored: Mask = stored("scored")  # whether the metrics were compared since the last step
     compares: Mask = cached()  # whether the next trial compares the metrics
+    modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
 
     def __init__(
         self, problem: Problem, space: Space, x: Tensor, loss: Numbers, egrad: Tensor
@@ -77,7 +78,7 @@ class Iterate(Rows):
         self.sensitivity, self.measured_noise, self.noise = np.zeros((3, len(x)))
         self.sizes = np.ones((len(x), space.pieces))
         self.trials, self.scored = np.zeros(len(x), dtype=np.int64), np.zeros(len(x), dtype=bool)
-        self.compares = np.zeros(len(x), dtype=bool)
+        self.compares, self.modelled = np.zeros((2, len(x)), dtype=bool)
         self._range = _GRADIENT_RANGE if problem.eps > 1e-10 else _DOUBLE_RANGE
 
     @property
@@ -152,14 +153,14 @@ class Iterate(Rows):
         loss, egrad = self.problem.evaluate(x, self.index, active, ceiling)
         scaled = self._scaled(egrad)
         e, chord, table = space.examine(x, scaled, self.x, self.differential, *directions)
-        move = Move(step, self.differential, e, chord, self.egrad, scaled)
+        move = Move(step, self.differential, e, chord, self._scaled(self.egrad), scaled)
 
         count = len(table)
         if share is not None:
             table.append(share)
         if some(due := active & self.compares):
             space.refresh(self.x, everyone=True)
-            table.append(space.compare(self.x, move._replace(egrad=self._scaled(self.egrad))))
+            table.append(space.compare(self.x, move))
         losses, *numbers = read(loss, *table)
 
         self._count_trials(active)
@@ -181,6 +182,11 @@ class Iterate(Rows):
         """Begin to learn a metric where none fits. The trust region takes too few steps to."""
         if some(wanted := moved & self.scored) and some(began := self.space.begin_learning(wanted)):
             self._count_trials(-self.trials * began)  # a new rival is compared often
+
+    def note_modelled(self, moved: Mask, modelled: Mask) -> None:
+        if some(modelled) or some(self.modelled):
+            self.modelled = pick(moved, modelled, self.modelled)
+            self._count_trials(-self.trials * modelled)
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""
@@ -297,7 +303,7 @@ class Iterate(Rows):
     def _count_trials(self, added: np.ndarray | int) -> None:
         self.trials = self.trials + added
         if self.space.has_choice():
-            self.compares = _COMPARED.take(self.trials, mode="wrap")
+            self.compares = _COMPARED.take(self.trials, mode="wrap") & ~self.modelled
 
     def _unscaled(self, survey: Survey) -> Survey:
         sizes, length, sensitivity, reach, distortion = survey

@@ -57,10 +57,11 @@ class LineSearch(Rows):
             norms = at.norms(some(switched), progress.needs_gradient_norm)
             table = read(*norms, *self.direction.products(at, trial, moved))
             at.note_norms(table[: len(norms)], moved)
-            t = self.direction.turn(at, trial, table[len(norms) :], moved, switched)
-            self.t, self.refused = pick(moved, t, self.t), self.refused * ~moved
-            self.can_restart = self.can_restart | moved
             progress.after_first_order_step(at, trial, moved)
+            if some(going := moved & progress.takes_first_order_steps()):
+                t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
+                self.t = pick(going, t, self.t)
+            self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
             again = again | rescaled
         if some(again):
             self.restart(at, again)

@@ -12,13 +12,13 @@ from . import _checkpoint
 from ._objective import Halt, Objective
 from ._problem import Problem
 from ._report import Report, Status
-from ._rows import Mask, Rows, every, some
+from ._rows import Mask, Rows, every, some, upload
 from ._run import Run
 from ._settings import Settings
 from ._termination import RUNNING
 
 # Finished problems leave the linear algebra once no more than this share still runs.
-_COMPACT_BELOW = 0.8
+_COMPACT_BELOW = 0.6
 # The two orders of steps take turns of at least this many calls, and of half the calls so far, so
 # that neither starves under a limit and second-order steps serve many problems at once.
 _SHORTEST_TURN = 16
@@ -142,7 +142,7 @@ class Solve:
         """A copy of values (..., rows) with the loss's shape and dtype, on the problems' device."""
         tensor = torch.from_numpy(values.reshape(values.shape[:-1] + self.problem.shape))
         dtype = self.problem.first_loss.dtype if tensor.is_floating_point() else tensor.dtype
-        return tensor.to(dtype, copy=True).to(self.problem.device)
+        return upload(tensor.to(dtype, copy=True), self.problem.device)
 
     def state(self) -> dict[str, Any]:
         """What a later solve needs to go on with the same iterates."""

@@ -31,9 +31,9 @@ def read(*tensors: Any) -> list[Numbers]:
     return [t if type(t) is np.ndarray else t.numpy().astype(np.float64) for t in tensors]
 
 
-def upload(values: np.ndarray, device: torch.device) -> Tensor:
+def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     """An array on a device, without a wait. CUDA copies so only from pinned memory."""
-    tensor = torch.from_numpy(values)
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(values)
     if device.type == "cpu":
         return tensor
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)

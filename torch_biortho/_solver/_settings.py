@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ._iterate import Iterate
-from .methods import RULES, Conjugate, Direction, QuasiNewton
+from .methods import RULES, Conjugate, Direction, QuasiNewton, Structured
 
 DEFAULT_RULE = "hestenes-stiefel"
 DEFAULT_HISTORY = 10
@@ -32,7 +32,7 @@ def _quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 
 def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
     affordable = _HISTORY_ENTRIES // (2 * at.space.size)
-    return QuasiNewton(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY))
+    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY), lazy=True)
 
 
 METHODS = {

@@ -132,6 +132,9 @@ class Progress(Growth):
         """What rounding alone leaves of a sum of squares that began as large as this loss."""
         return at.problem.eps**2 * np.abs(self.first_loss)
 
+    def takes_first_order_steps(self) -> Mask:
+        return (self.status == RUNNING) & ~self.second_order
+
     def is_far(self) -> Mask:
         """Whether the last step was long enough for a failure to be no sign of the minimum."""
         return self.length > self.precision.tolerance**0.5
@@ -181,7 +184,7 @@ class Progress(Growth):
                 short &= (-trial.change <= self.material(at)) | self._is_zero(at)
             else:
                 short &= at.reach <= self.tolerance**0.75 * self.largest_reach
-        self.short_steps = np.where(moved, (self.short_steps + 1) * short, self.short_steps)
+        self.short_steps = np.where(moved, (self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)) * short, self.short_steps)
         # A constant in the loss can hide a real fall, so steps above rounding count for little.
         weight = np.where(self.length > self.tolerance, 0.1, 1) * moved
         self.idle = (self.idle + weight) * ~record

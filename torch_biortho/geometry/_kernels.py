@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 4
+_INTERFACE = 5
 # The kernels know a metric by its place here. The last is the first, where a few digits will do.
 KERNEL_METRICS = ("euclidean", "invariant", "relative", "roughly euclidean")
 # The most steps of history that `descend` takes.
@@ -60,6 +60,11 @@ class Kernels:
     # (x, metric, S, Y, R⁻¹, curvatures, s, y, ⟨s, y⟩, slot or -1, covector, γ, wanted, old
     # direction) -> the L-BFGS direction, after putting s and y into the history
     descend: Callable[..., Tensor]
+    # (x, chord s, old and new egrad) -> ‖s‖², ⟨s, y⟩ and ‖y‖², each for X and for Y
+    secants: Callable[..., np.ndarray]
+    # For square pairs. (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old
+    # direction) -> the step of _newton.py
+    newton_step: Callable[..., Tensor]
     # The work of `constrain`, whose torch form is in optim/_pair_step.py.
     # (x, gradient, the same with weight decay, damping) -> its tangent part, β, α
     before_step: Callable[..., tuple[Tensor, np.ndarray, np.ndarray]]

@@ -4,6 +4,7 @@ from ._conjugate import RULES, Conjugate
 from ._direction import Direction
 from ._krylov import Hessian
 from ._quasi_newton import QuasiNewton
+from ._structured import Structured
 from ._trust_region import TrustRegion
 
-__all__ = ["RULES", "Conjugate", "Direction", "QuasiNewton", "TrustRegion", "Hessian"]
+__all__ = ["RULES", "Conjugate", "Direction", "Hessian", "QuasiNewton", "Structured", "TrustRegion"]

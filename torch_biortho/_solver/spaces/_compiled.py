@@ -94,6 +94,14 @@ class CompiledSquare(Compiled, SquarePairs):
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)
 
+    def secants(self, x: Tensor, move: Move) -> Any:
+        return self.kernels.secants(x, move.chord, move.egrad, move.next_egrad)
+
+    def newton_step(self, x: Tensor, *given: Any) -> Tensor:
+        egrad, e, curvatures, *rest = given
+        self.refresh(x, everyone=True)
+        return self.kernels.newton_step(x, self.P, self.Q, self.weights, egrad, e, *curvatures, *rest)
+
 
 class CompiledWide(Compiled, LeadingPairs):
     """The kernels know no leading half."""

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
-from .._rows import Mask, Numbers, choose, dot, every, pick, some, stored, upload
+from .._rows import Mask, Numbers, choose, column, dot, every, pick, some, stored, upload
 from ._learning import LEARNT, Learning
 from ._space import Bend, Gradient, Move, Retreats, Share, Survey, stretched
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
+
 
 
 class Pairs(Learning):
@@ -236,6 +237,21 @@ class SquarePairs(Pairs):
     def __init__(self, shape: tuple[int, ...], *arguments: object) -> None:
         super().__init__(shape, *arguments)  # type: ignore[arg-type]
         self.coordinates, self.tangent_shape = self.size // 2, self.factor_shape
+        self.has_newton_step = "euclidean" in self.metrics
+
+    def secants(self, x: Tensor, move: Move) -> Any:
+        """‖s‖², ⟨s, y⟩ and ‖y‖² in the ambient space, as (3 * pieces, rows)."""
+        s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))
+        return torch.cat([dot(s, s), dot(s, y), dot(y, y)], 1).T
+
+    def newton_step(self, x: Tensor, *given: Any) -> Tensor:
+        """`geometry.square_newton` for the wanted problems. `curvatures` is (pieces, rows)."""
+        egrad, e, curvatures, room, left, wanted, old = given
+        self.refresh(x, everyone=True)
+        vectors = self._pairs(x), self._pairs(egrad), self._tangents(e), self.P.flatten(0, 1)
+        limits = (column(v.repeat(self.count), vectors[2]) for v in (room * wanted, left))
+        A = geometry.square_newton(*vectors, column(curvatures.T, x).view(-1, 2, 1, 1), *limits)
+        return choose(wanted, self.flat(A, len(x)), old, reuse=True)
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         return self.flat(geometry.square_pull(self._pairs(x), self._pairs(ambient)), len(x))

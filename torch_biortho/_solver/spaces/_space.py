@@ -98,6 +98,8 @@ class Space(Rows, abc.ABC):
     is_pairs = False
     # Whether it weighs blocks against each other by their curvatures.
     is_weighted = False
+    # Whether it has `secants` and `newton_step`.
+    has_newton_step = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 
+#include "newton.h"
 #include "pairs.h"
 #include "training.h"
 
@@ -243,6 +244,33 @@ void descend(const Pair<T>& x, Row row) {
 }
 
 template <class T>
+void secants(const Pair<T>& x, Row row) {
+  const T *s = row.take<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
+  const int half = x.half();
+  Matrix<T> change = x.scratch();
+  const T* y = change.data;
+  add<T>(change.data, egrad, -1, old_egrad, 2 * half);
+  row.report({
+      inner(s, s, half), inner(s + half, s + half, half),
+      inner(s, y, half), inner(s + half, y + half, half),
+      inner(y, y, half), inner(y + half, y + half, half),
+  });
+}
+
+template <class T>
+void newton_step(const Pair<T>& x, Row row) {
+  const Factors<T> factors = row.factors<T>();
+  const T *egrad = row.take<T>(), *e = row.take<T>();
+  const double a = *row.take<double>(), b = *row.take<double>();
+  const double room = *row.take<double>(), left = *row.take<double>();
+  const bool wanted = *row.take<bool>() && x.square();
+  const T* old = row.take<T>();
+  T* step = row.take<T>();
+  if (wanted) Newton<T>(x, a, b, room, left).step(factors, egrad, e, step);
+  else std::copy_n(old, x.tangent(), step);
+}
+
+template <class T>
 void before_step(const Pair<T>& x, Row row) {
   const T *gradient = row.take<T>(), *whole = row.take<T>();
   double shares[2];
@@ -295,6 +323,8 @@ const Kernel kKernels[] = {
     {"compare", "pffwtttppp", "9", BOTH(compare)},
     {"secant", "piffwttppb", "pp2", BOTH(secant)},
     {"descend", "piffwHHOCppdipdbt", "t", BOTH(descend)},
+    {"secants", "pppp", "6", BOTH(secants)},
+    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
 };

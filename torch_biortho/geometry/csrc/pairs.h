@@ -40,6 +40,8 @@ struct Factors {
 
 template <class T>
 class Training;
+template <class T>
+class Newton;
 
 // Vectors come and go as flat memory, and an output may not overlap an input.
 template <class T>
@@ -174,6 +176,7 @@ class Pair : public Shape {
 
  private:
   friend class Training<T>;
+  friend class Newton<T>;
 
   Pool* pool;
   M X, Z;

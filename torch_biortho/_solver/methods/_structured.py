@@ -1,0 +1,57 @@
+"""Newton's method for losses that measure a distance, and L-BFGS for all others.
+
+The Hessian on the manifold is the loss's Euclidean one plus a term that the gradient determines.
+Only the first needs learning, as in Hu, Jiang, Lin, Wen and Yuan, Structured quasi-Newton methods
+for optimization with orthogonality constraints (2019). For a distance, it is one number on each of
+X and Y, which any step reveals.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._iterate import Iterate, Trial
+from .._rows import Mask, Numbers, every, pick, read, some
+from ._quasi_newton import QuasiNewton
+
+# The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
+_UNEXPLAINED = 0.01
+# A step may be so many times as long as the last, unless that one was cut back.
+_WIDENING = 4.0
+# The share of its residual that a model may leave falls with the root of the gradient, in here.
+_FORCING = (3e-3, 0.1)
+
+
+class Structured(QuasiNewton):
+    """A problem takes Newton's steps until one is not explained, and then fills its history."""
+
+    def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
+        if not self._may_apply(at):
+            return super().products(at, last, wanted)
+        of_lbfgs = super().products(at, last, wanted) if some(wanted & ~at.modelled) else []
+        return [at.space.secants(at.x, last.move), *of_lbfgs]
+
+    def turn(
+        self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
+    ) -> Numbers:
+        if not self._may_apply(at):
+            return super().turn(at, last, products, wanted, switched)
+        ss, sy, yy = products[0].reshape(3, -1, len(wanted))
+        curvatures, squared_length, t = sy / ss, sy.sum(0), np.ones(len(wanted))
+        explained = (sy * curvatures >= (1 - _UNEXPLAINED) * yy) & (sy >= 0)
+        newton = wanted & (self.pairs == 0) & explained.all(0) & (squared_length > 0)
+        if some(others := wanted & ~newton):
+            of_lbfgs = products[1:] or read(*super().products(at, last, others))
+            # Newton's steps leave `covector` behind, so its change teaches nothing.
+            of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
+            t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
+        if some(newton):
+            room = squared_length * np.where(last.t < 1, 1, _WIDENING**2)
+            left = np.sqrt(at.reach / at.sensitivity).clip(*_FORCING)
+            given = (at.x, last.move.next_egrad, at.differential, curvatures, room, left)
+            self.vector = at.space.newton_step(*given, newton, self.vector)
+        at.note_modelled(wanted, newton)
+        return t
+
+    def _may_apply(self, at: Iterate) -> bool:
+        return at.space.has_newton_step and not every(self.pairs > 0)
