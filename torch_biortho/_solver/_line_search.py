@@ -13,6 +13,9 @@ from .methods import Direction
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
+# A bracket this narrow beside its step has no more to give, as in Moré and Thuente (1994). The
+# slope at the end of a long step is only approximate, and may never pass.
+_NARROW = 0.1
 # The share of a random direction in the first step, which leaves a start's symmetry behind. It is
 # small, since it stays in whatever the cost ignores.
 _NUDGE = 0.002
@@ -128,7 +131,7 @@ class LineSearch(Rows):
         width = high[:, _T] - low[:, _T]
         between = low[:, _T] + width * _interpolate(low, high, noise)
         self.t[rows] = np.where(np.isinf(width), further, between)
-        collapsed = np.isfinite(width) & (width <= 4 * t * resolution)
+        collapsed = np.isfinite(width) & (width <= np.fmax(4 * t * resolution, _NARROW * low[:, _T]))
         return collapsed | self.settling[rows] | (self.refused[rows] >= _MAX_TRIALS)
 
     def _fall_back(self, exhausted: Mask) -> Mask:

@@ -17,9 +17,9 @@ from ._quasi_newton import QuasiNewton
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
 _UNEXPLAINED = 0.01
 # A step may be so many times as long as the last, unless that one was cut back.
-_WIDENING = 4.0
+_WIDENING = 3.0
 # The share of its residual that a model may leave falls with the root of the gradient, in here.
-_FORCING = (3e-3, 0.1)
+_FORCING = (1e-3, 0.05)
 
 
 class Structured(QuasiNewton):
@@ -46,7 +46,7 @@ class Structured(QuasiNewton):
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            room = squared_length * np.where(last.t < 1, 1, _WIDENING**2)
+            room = squared_length * np.where(at.modelled & (last.t < 1), 1, _WIDENING**2)
             left = np.sqrt(at.reach / at.sensitivity).clip(*_FORCING)
             given = (at.x, last.move.next_egrad, at.differential, curvatures, room, left)
             self.vector = at.space.newton_step(*given, newton, self.vector)
