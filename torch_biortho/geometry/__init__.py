@@ -27,7 +27,7 @@ from ._layout import PAIR_DIMS, is_square, join, require_matching, shape_fault, 
 from ._linalg import fixed_noise, identity, norm, solve
 from ._manifold import Biorthogonal
 from ._metrics import METRICS
-from ._newton import square_newton
+from ._newton import square_newton, wide_newton
 from ._parameter import (
     as_tensor,
     checked_point,
@@ -108,6 +108,7 @@ __all__ = [
     "wide_carry",
     "wide_lift",
     "wide_multiplier",
+    "wide_newton",
     "wide_pole",
     "wide_pull",
     "wide_retract",

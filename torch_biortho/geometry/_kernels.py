@@ -62,8 +62,8 @@ class Kernels:
     descend: Callable[..., Tensor]
     # (x, chord s, old and new egrad) -> ‖s‖², ⟨s, y⟩ and ‖y‖², each for X and for Y
     secants: Callable[..., np.ndarray]
-    # For square pairs. (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old
-    # direction) -> the step of _newton.py
+    # (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old direction) -> the step
+    # of _newton.py
     newton_step: Callable[..., Tensor]
     # The work of `constrain`, whose torch form is in optim/_pair_step.py.
     # (x, gradient, the same with weight decay, damping) -> its tangent part, β, α

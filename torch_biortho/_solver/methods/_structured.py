@@ -12,6 +12,7 @@ import numpy as np
 
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, every, pick, read, some
+from ..spaces import Distance
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
@@ -37,19 +38,20 @@ class Structured(QuasiNewton):
         if not self._may_apply(at):
             return super().turn(at, last, products, wanted, switched)
         ss, sy, yy = products[0].reshape(3, -1, len(wanted))
-        curvatures, squared_length, t = sy / ss, sy.sum(0), np.ones(len(wanted))
-        explained = (sy * curvatures >= (1 - _UNEXPLAINED) * yy) & (sy >= 0)
-        newton = wanted & (self.pairs == 0) & explained.all(0) & (squared_length > 0)
+        curvatures, t = sy / ss, np.ones(len(wanted))
+        explained = (sy * curvatures >= (1 - _UNEXPLAINED) * yy) & (sy > 0)
+        newton = wanted & (self.pairs == 0) & explained.all(0)
         if some(others := wanted & ~newton):
             of_lbfgs = products[1:] or read(*super().products(at, last, others))
             # Newton's steps leave `covector` behind, so its change teaches nothing.
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            room = squared_length * np.where(at.modelled & (last.t < 1), 1, _WIDENING**2)
+            room = sy.sum(0) * np.where(at.modelled & (last.t < 1), 1, _WIDENING**2)
             left = np.sqrt(at.reach / at.sensitivity).clip(*_FORCING)
-            given = (at.x, last.move.next_egrad, at.differential, curvatures, room, left)
-            self.vector = at.space.newton_step(*given, newton, self.vector)
+            model = Distance(last.move.next_egrad, at.differential, curvatures, room, left)
+            at.space.refresh(at.x, everyone=True)
+            self.vector = at.space.newton_step(at.x, model, newton, self.vector)
         at.note_modelled(wanted, newton)
         return t
 

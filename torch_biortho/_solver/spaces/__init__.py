@@ -3,10 +3,11 @@
 from ._blocks import Block, blocks_of, require_fixed_manifolds, space_of
 from ._learning import Learning
 from ._product import Product
-from ._space import Move, Share, Space, Survey, if_finite
+from ._space import Distance, Move, Share, Space, Survey, if_finite
 
 __all__ = [
     "Block",
+    "Distance",
     "Learning",
     "Move",
     "Product",

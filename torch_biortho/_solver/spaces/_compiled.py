@@ -10,7 +10,7 @@ from .._rows import Mask, Numbers, every, read
 from ._leading import LeadingPairs
 from ._learning import LEARNT
 from ._pairs import TOWARDS_POLE, Pairs, SquarePairs
-from ._space import Move, Survey
+from ._space import Distance, Move, Survey
 
 # From this size, `eigh` beats the kernel on wide and complex pairs.
 _EIGH_FROM = 64
@@ -79,6 +79,13 @@ class Compiled(Pairs):
         (table,) = numbers
         return table[0], table[1], Survey(table[2:4].T, table[4], table[5], table[6], table[7])
 
+    def secants(self, x: Tensor, move: Move) -> Any:
+        return self.kernels.secants(x, move.chord, move.egrad, move.next_egrad)
+
+    def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:
+        given = (model.egrad, model.differential, *model.curvatures, model.room, model.left)
+        return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
+
     def compare(self, x: Tensor, move: Move) -> Any:
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
@@ -93,14 +100,6 @@ class CompiledSquare(Compiled, SquarePairs):
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)
-
-    def secants(self, x: Tensor, move: Move) -> Any:
-        return self.kernels.secants(x, move.chord, move.egrad, move.next_egrad)
-
-    def newton_step(self, x: Tensor, *given: Any) -> Tensor:
-        egrad, e, curvatures, *rest = given
-        self.refresh(x, everyone=True)
-        return self.kernels.newton_step(x, self.P, self.Q, self.weights, egrad, e, *curvatures, *rest)
 
 
 class CompiledWide(Compiled, LeadingPairs):

@@ -13,7 +13,7 @@ from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
 from .._rows import Mask, Numbers, choose, column, dot, every, pick, some, stored, upload
 from ._learning import LEARNT, Learning
-from ._space import Bend, Gradient, Move, Retreats, Share, Survey, stretched
+from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, stretched
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -37,6 +37,7 @@ class Pairs(Learning):
     factor_tolerance = 0.0
     table: ClassVar[dict[str, CoordinateMetric]]
     _pole: ClassVar[Callable[[Tensor, Tensor, float], Tensor | None]]
+    _newton: ClassVar[Callable[..., Tensor]]
 
     def __init__(
         self,
@@ -57,6 +58,7 @@ class Pairs(Learning):
         self.metrics = [own_metric, *rivals] if metric == "auto" else [metric or own_metric]
         if metric == "auto" and own_metric != "euclidean":  # it was chosen for needing no `eigh`
             self.metrics.remove("euclidean")
+        self.has_newton_step = "euclidean" in self.metrics
         self.count = math.prod(shape[:-3])
         self.pieces = 2 * self.count
         self.pair_shape = self.tangent_shape = (-1, *shape[-3:])
@@ -145,6 +147,20 @@ class Pairs(Learning):
             dot(y, self.gradient_in(metric, x, y)),
         )
 
+    def secants(self, x: Tensor, move: Move) -> Any:
+        s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))
+        return torch.cat([dot(s, s), dot(s, y), dot(y, y)], 1).T
+
+    def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:
+        vectors = self._pairs(x), self._pairs(model.egrad), self._tangents(model.differential)
+        curvatures = column(model.curvatures.T, x).view(-1, 2, 1, 1)
+        limits = (column(v.repeat(self.count), x) for v in (model.room * wanted, model.left))
+        step = type(self)._newton(*vectors, self._factors(), curvatures, *limits)
+        return choose(wanted, self.flat(step, len(x)), old, reuse=True)
+
+    def _factors(self) -> Sylvester:
+        return Sylvester(*(factor.flatten(0, 1) for factor in (self.P, self.Q, self.weights)))
+
     def _is_euclidean(self) -> Mask:
         return self.metric == (0 if self.metrics[0] == "euclidean" else -1)
 
@@ -231,27 +247,12 @@ class SquarePairs(Pairs):
     """
 
     table = geometry.SQUARE_METRICS
-    _pole = geometry.square_pole
+    _pole, _newton = geometry.square_pole, geometry.square_newton
     patience, factor_tolerance = 0.5, 0.1
 
     def __init__(self, shape: tuple[int, ...], *arguments: object) -> None:
         super().__init__(shape, *arguments)  # type: ignore[arg-type]
         self.coordinates, self.tangent_shape = self.size // 2, self.factor_shape
-        self.has_newton_step = "euclidean" in self.metrics
-
-    def secants(self, x: Tensor, move: Move) -> Any:
-        """‖s‖², ⟨s, y⟩ and ‖y‖² in the ambient space, as (3 * pieces, rows)."""
-        s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))
-        return torch.cat([dot(s, s), dot(s, y), dot(y, y)], 1).T
-
-    def newton_step(self, x: Tensor, *given: Any) -> Tensor:
-        """`geometry.square_newton` for the wanted problems. `curvatures` is (pieces, rows)."""
-        egrad, e, curvatures, room, left, wanted, old = given
-        self.refresh(x, everyone=True)
-        vectors = self._pairs(x), self._pairs(egrad), self._tangents(e), self.P.flatten(0, 1)
-        limits = (column(v.repeat(self.count), vectors[2]) for v in (room * wanted, left))
-        A = geometry.square_newton(*vectors, column(curvatures.T, x).view(-1, 2, 1, 1), *limits)
-        return choose(wanted, self.flat(A, len(x)), old, reuse=True)
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         return self.flat(geometry.square_pull(self._pairs(x), self._pairs(ambient)), len(x))

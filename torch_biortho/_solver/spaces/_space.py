@@ -55,6 +55,16 @@ class Move(NamedTuple):
     next_egrad: Tensor  # and after
 
 
+class Distance(NamedTuple):
+    """A model of a loss whose Euclidean Hessian is one number on each piece."""
+
+    egrad: Tensor
+    differential: Tensor
+    curvatures: Numbers  # (pieces, rows)
+    room: Numbers  # for the step's squared length, with those as weights
+    left: Numbers  # the share of the gradient that the step may leave
+
+
 def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """The user's function sees no broken point. The old one stands in, with a share of NaN."""
     if x.is_cpu and math.isfinite(x.sum()):
@@ -263,6 +273,14 @@ class Space(Rows, abc.ABC):
     def chosen_metric(self) -> tuple[Any, ...]:
         """As its kernels take it."""
         return ()
+
+    def secants(self, x: Tensor, move: Move) -> Any:
+        """‖s‖², ⟨s, y⟩ and ‖y‖² in the ambient space, as (3 * pieces, rows) for `read`."""
+        raise NotImplementedError
+
+    def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:
+        """The step towards the model's minimum for the wanted problems, and `old` elsewhere."""
+        raise NotImplementedError
 
     def steers_by_own_metric(self) -> bool:
         return self.metrics[0] == self.own_metric and not some(self.metric != 0)

@@ -4,7 +4,6 @@ import numpy as np
 from torch import Tensor
 
 from ... import geometry
-from ...geometry import Sylvester
 from .._rows import Numbers, choose, dot, read, some
 from ._pairs import Pairs
 from ._space import Survey
@@ -17,7 +16,7 @@ class WidePairs(Pairs):
     """r < n. A tangent vector is the ambient (U, V)."""
 
     table = geometry.WIDE_METRICS
-    _pole = geometry.wide_pole
+    _pole, _newton = geometry.wide_pole, geometry.wide_newton
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         return self.flat(geometry.wide_pull(self._pairs(x), self._pairs(ambient)), len(x))
@@ -68,9 +67,6 @@ class WidePairs(Pairs):
         near = geometry.wide_multiplier(self._pairs(x), self._pairs(egrad))
         rest = geometry.defect(self._pairs(x), self._pairs(self.pull(x, egrad)))
         return choose(chosen.repeat(self.count), near + self._factors().solve(rest), oblique)
-
-    def _factors(self) -> Sylvester:
-        return Sylvester(*(factor.flatten(0, 1) for factor in (self.P, self.Q, self.weights)))
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
         return self.flat(geometry.wide_lift(self._pairs(x), self._pairs(e)), len(x))

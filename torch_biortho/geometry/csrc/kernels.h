@@ -147,15 +147,15 @@ void examine(const Pair<T>& x, Row row) {
   x.pull(egrad, e);
   add<T>(chord, point, -1, old_point, 2 * half);
   const double of_X = length(point, half), of_Y = length(point + half, half);
-  auto weighed = [&](const T* v) { return length(v, half) * of_X + length(v + half, half) * of_Y; };
+  auto by_sizes =  [&](const T* v) { return length(v, half) * of_X + length(v + half, half) * of_Y; };
   row.report({
       inner(old_e, direction, tangent),
       inner(e, heading, tangent),
       of_X,
       of_Y,
       std::max(length(chord, half) / of_X, length(chord + half, half) / of_Y),
-      weighed(egrad),
-      x.square() ? length(e, tangent) : weighed(e),
+      by_sizes(egrad),
+      x.square() ? length(e, tangent) : by_sizes(e),
       x.square() ? x.distortion(chord) : 0,
   });
 }
@@ -263,7 +263,7 @@ void newton_step(const Pair<T>& x, Row row) {
   const T *egrad = row.take<T>(), *e = row.take<T>();
   const double a = *row.take<double>(), b = *row.take<double>();
   const double room = *row.take<double>(), left = *row.take<double>();
-  const bool wanted = *row.take<bool>() && x.square();
+  const bool wanted = *row.take<bool>();
   const T* old = row.take<T>();
   T* step = row.take<T>();
   if (wanted) Newton<T>(x, a, b, room, left).step(factors, egrad, e, step);

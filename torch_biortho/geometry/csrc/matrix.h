@@ -9,6 +9,7 @@
 #include <cstring>
 #include <limits>
 #include <new>
+#include <tuple>
 #include <utility>
 
 namespace {
@@ -267,6 +268,12 @@ Matrix<T> product(const L& A, const Matrix<T>& B, double alpha = 1, const T* bas
   return C;
 }
 
+// C += alpha·AB.
+template <class T, class L>
+void add_product(const Matrix<T>& C, const L& A, const Matrix<T>& B, double alpha = 1) {
+  multiply<T>(C.data, C.data, alpha, Left<T>(A), B.data, B.stride);
+}
+
 template <class T, int Size>
 inline void transpose_block(Vector<T>* v) {
   UNROLLED for (int i = 0; i < kLanes<T>; i++) {
@@ -299,6 +306,16 @@ template <class T>
 NOINLINE Matrix<T> scaled(double factor, const Matrix<T>& A) {
   Matrix<T> B(A.pool, A.rows, A.cols);
   scale<T>(B.data, factor, A.data, A.size());
+  return B;
+}
+
+// Entry by entry.
+template <class T>
+inline Matrix<T> weighed(const Matrix<T>& A, const Matrix<T>& weights) {
+  Matrix<T> B(A.pool, A.rows, A.cols);
+  const T *from = A.data, *by = weights.data;
+  T* to = B.data;
+  for (int i = 0, size = A.size(); i < size; i += kLanes<T>) put(to + i, get(from + i) * get(by + i));
   return B;
 }
 

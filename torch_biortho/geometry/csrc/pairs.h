@@ -225,11 +225,7 @@ class Pair : public Shape {
 
   template <class U, class A = Matrix<U>>
   NOINLINE static A sylvester(const Matrix<U>& P, const A& Q, const A& weights, const A& C) {
-    A inner = product(product(adjoint(P), C), Q);
-    for (int i = 0, size = inner.size(); i < size; i += kLanes<U>) {
-      put(inner.data + i, get(inner.data + i) * get(weights.data + i));
-    }
-    return product(product(P, inner), transposed(Q));
+    return product(product(P, weighed(product(product(adjoint(P), C), Q), weights)), transposed(Q));
   }
 
   // A Gram matrix, shifted by its rounding error.
