@@ -95,6 +95,8 @@ class LineSearch(Rows):
         value, slope, noise = trial.change / unit, trial.slope / unit, at.noise / unit
         ceiling, descends = -_ARMIJO * t, unit > 0.0
         acceptable = np.abs(slope) <= self.direction.slope_left
+        if some(at.modelled):  # the curvature condition serves a history, and they keep none
+            acceptable |= at.modelled & (slope < 0)
         if trial.t is not self.t:
             acceptable |= (t < self.t) & (slope < 0)  # the retraction goes no further
         if any_later := some(later := self.refused.astype(bool)):

@@ -269,10 +269,13 @@ class Progress(Growth):
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
-        whole, share = self.first_loss - at.loss, self.precision.material
-        on_tail = self._has_no_minimum(at, whole, share, status != CONVERGED, self.is_far())
-        status = np.where(on_tail, DIVERGED, status)
-        doubted = np.where(status == CONVERGED, self.may_be_on_saddle(), self._has_lost_digits(at))
+        if some(ended & (self.growth > GROWN)):
+            whole, share = self.first_loss - at.loss, self.precision.material
+            on_tail = self._has_no_minimum(at, whole, share, status != CONVERGED, self.is_far())
+            status = np.where(on_tail, DIVERGED, status)
+        doubted = self.may_be_on_saddle()
+        if some(failed := ended & (status != CONVERGED)):
+            doubted = np.where(failed, self._has_lost_digits(at), doubted)
         doubted |= self.growth > MOVED_OUT
         self.status = np.where(ended & ~doubted, status, self.status)
         self.verdict = np.where(ended & doubted, status, self.verdict)
