@@ -14,6 +14,8 @@ METHODS = {
 each_method = pytest.mark.parametrize("method", METHODS)
 each_way = pytest.mark.parametrize("method", ["auto", *METHODS])
 each_solver = pytest.mark.parametrize("solver", METHODS.values(), ids=METHODS)
+each_float = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+second_order = pytest.mark.parametrize("method", ["auto", "trust-region"])
 
 
 def closure_of(loss_function):

@@ -64,24 +64,32 @@ class Growth(Rows):
         return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
 
     def _has_no_minimum(
-        self, at: Iterate, whole: Numbers, share: float, failed: Mask | bool, long_step: Mask
+        self,
+        at: Iterate,
+        whole: Numbers,
+        promise: Numbers | float,
+        share: float,
+        failed: Mask | bool,
+        long_step: Mask,
     ) -> Mask:
         """Whether a run has ended far out on a flat tail, or was defeated there by rounding.
 
-        `whole` is the fall since the start, and `share` the share of a loss that matters.
+        `whole` is the fall since the start, `promise` the one that a model still sees, and `share`
+        the share of a loss that matters.
         """
+        # Beside a singular pair a model is easily fooled, so only the slope shows what is left.
+        left = np.where(failed | self._has_lost_digits(at), at.reach, np.fmin(at.reach, promise))
         fall, eps = self._last_fall(at), at.problem.eps
         # The last growth gained less than noise and the remaining gradient can resolve. The
         # rounding of x counts in full only while the gain is a trifle anyway.
         trifle = share * np.minimum(np.abs(at.loss), whole)
         blurred = trifle.clip(at.noise, _CLEAR * at.noise)
-        unresolved = np.maximum(_RESOLVED * at.least_noise, at.reach / _TAIL_SLACK).clip(blurred)
+        unresolved = np.maximum(_RESOLVED * at.least_noise, left / _TAIL_SLACK).clip(blurred)
         flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
-        is_clear = (fall > np.maximum(at.noise, _CLEAR * at.reach)) & ~self._has_lost_digits(at)
+        is_clear = (fall > np.maximum(at.noise, _CLEAR * left)) & ~self._has_lost_digits(at)
         flat &= ~is_clear | long_step
-        # Out there a model is easily fooled, so the slope alone must show that the fall has ended.
-        steep, slight = fall <= _TAIL_SLACK * at.reach, fall <= _SLIGHT * whole
+        steep, slight = fall <= _TAIL_SLACK * left, fall <= _SLIGHT * whole
         far = self.growth > eps**-0.25
         # A valley can also narrow until the rounding of x decides the loss.
         is_blind = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))

@@ -184,7 +184,11 @@ class Progress(Growth):
                 short &= (-trial.change <= self.material(at)) | self._is_zero(at)
             else:
                 short &= at.reach <= self.tolerance**0.75 * self.largest_reach
-        self.short_steps = np.where(moved, (self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)) * short, self.short_steps)
+        self.short_steps = np.where(
+            moved,
+            (self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)) * short,
+            self.short_steps,
+        )
         # A constant in the loss can hide a real fall, so steps above rounding count for little.
         weight = np.where(self.length > self.tolerance, 0.1, 1) * moved
         self.idle = (self.idle + weight) * ~record
@@ -236,7 +240,7 @@ class Progress(Growth):
         nothing_left = (least <= unreal) | within_noise & ~self.is_far() & model.trusted
         nothing_left |= self._is_zero(at, stuck=True)
         confirmed = active & confirmed | at_floor & nothing_left
-        self._conclude(at, confirmed, CONVERGED)
+        self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
         is_flat = at.reach <= at.problem.eps ** (1 / 3) * self.largest_reach
         failure = np.where(is_flat, Status.STALLED, Status.NO_DESCENT)
         self._conclude(at, at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL), failure)
@@ -265,13 +269,16 @@ class Progress(Growth):
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)
 
-    def _conclude(self, at: Iterate, ended: Mask, status: int | np.ndarray) -> None:
+    def _conclude(
+        self, at: Iterate, ended: Mask, status: int | np.ndarray, promise: Numbers | float = np.inf
+    ) -> None:
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
+        failed = ended & (status != CONVERGED)
         if some(ended & (self.growth > GROWN)):
             whole, share = self.first_loss - at.loss, self.precision.material
-            on_tail = self._has_no_minimum(at, whole, share, status != CONVERGED, self.is_far())
+            on_tail = self._has_no_minimum(at, whole, promise, share, failed, self.is_far())
             status = np.where(on_tail, DIVERGED, status)
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):

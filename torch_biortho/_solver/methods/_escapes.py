@@ -13,6 +13,8 @@ from ._model import correction
 
 # The search for a saddle takes this share of the work so far, and at least so many products.
 _SADDLE_SHARE, _SADDLE_PRODUCTS = 0.2, 15
+# A negative curvature above this share of the stiffest is tried, however little it would gain.
+_CLEAR = 0.01
 # A refused step off a saddle is cut to this share.
 _SADDLE_CUT = 0.25
 
@@ -45,7 +47,8 @@ def leave_saddle(
     budget = np.maximum(_SADDLE_SHARE * work, _SADDLE_PRODUCTS)
     budget = np.where(progress.iterations > 0, budget, np.inf)
     cg, least = Krylov(at, hessian, at.random_differential(), wanted), progress.material(at)
-    (vector, product, bend), fall = cg.p.new_zeros(3, *cg.p.shape), np.zeros(len(wanted))
+    vector, product, bend = cg.p.new_zeros(3, *cg.p.shape)
+    fall, stiffest = np.zeros((2, len(wanted)))
     while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
         pHp, speed = cg.probe()
         if cg.steps == 0:
@@ -53,7 +56,8 @@ def leave_saddle(
             cg.going &= ~hessian.failed
         t = FIRST_STEP / speed
         along = -t * t * pHp / at.scale / 2
-        found = cg.going & (along > np.maximum(fall, least))
+        stiffest = np.fmax(stiffest, -along)
+        found = cg.going & (along > np.maximum(fall, np.minimum(least, _CLEAR * stiffest)))
         vector = choose(found, cg.p * column(t, vector), vector)
         product = choose(found, cg.product * column(t, vector), product)
         fall = np.where(found, along, fall)
@@ -65,7 +69,9 @@ def leave_saddle(
     while some(searching):  # a refused step is bent, and if that fails too, shortened
         direction = torch.addcmul(vector, bend, column(t, bend))
         trial = progress.within_bounds(at, at.attempt(direction, t, searching, lazy=False))
-        lower = searching & (trial.change < -at.noise)
+        # A point that is small by chance gains nothing within its size, but its slope tells.
+        foreseen = np.abs(trial.slope / (2 * trial.t * fall) + 1) < 0.5
+        lower = searching & (trial.change < np.where(foreseen, at.noise, -at.noise))
         if some(bent := searching & ~lower & ~bent & np.isfinite(trial.slope)):
             more, bent = correction(at, hessian, product, FIRST_STEP, trial, bent)
             bend += more

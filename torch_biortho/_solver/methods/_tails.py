@@ -10,8 +10,9 @@ from ._escapes import Accept
 
 # A leap multiplies what has grown by the first factor, and a look back by the second.
 _LEAP, _LOOK_BACK = 2.0, 1 / 16
-# An exponential is lost in the loss, but not in its slope, over a wider range than this.
-_STEP_BACK = 1 / 4
+# Going back by this factor, an exponential emerges from the noise by less than so many times. Its
+# slope, times the point, is then below so many times its value.
+_STEP_BACK, _FAINT, _GENTLE = 0.85, 1000, 100
 # A leap that gains more than so many times its first slope may have crossed a ridge.
 _FORESEEN = 10
 # An exponential underflows before its slope outward is so many times its value. A loss that has
@@ -40,11 +41,13 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         falls, level = slope < -_UNCANCELLED * gross, judged & (np.abs(trial.change) <= at.noise)
         hidden = level & falls
         if isinstance(share, float) and share == 0:
-            hidden |= progress.has_vanished(at) & _decays(at, trial, first_slope)
+            is_trifle = judged & (at.loss < at.problem.eps**0.5 * progress.first_loss)
+            hidden |= (is_trifle | progress.has_vanished(at)) & _decays(at, trial, first_slope)
             # Entries that have a minimum may hide others that have none. Those go on alone.
             if some(mixed := left & judged & (slope > 0) & (count > 0)):
                 leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
-        on_tail = _has_underflowed(at, growth, share, level & (gross == 0))
+        on_plateau = level & (gross == 0) & (trial.survey.length > 0)
+        on_tail = _has_underflowed(at, growth, share, on_plateau)
         if some(hidden):
             on_tail |= _stretch(at, growth, share, _LOOK_BACK, hidden).change > 10 * at.noise
         progress.find_tail(on_tail)
@@ -62,17 +65,18 @@ def _stretch(at: Iterate, growth: Numbers, share: Share, factor: float, wanted: 
 
 def _decays(at: Iterate, trial: Trial, first_slope: Numbers) -> Mask:
     """Whether the loss falls to zero as an exponential does, when whole pieces are doubled."""
-    is_gone = (trial.change < 0) & (np.abs(trial.loss) < at.problem.eps * at.loss)
-    return is_gone & (first_slope < 0) & (-first_slope < _LONGEST_DECAY * at.loss)
+    is_gone = (trial.change < 0) & (np.abs(trial.loss) < at.problem.eps**0.5 * at.loss)
+    return is_gone & (np.abs(first_slope) < _LONGEST_DECAY * at.loss)
 
 
 def _has_underflowed(at: Iterate, growth: Numbers, share: Share, flat: Mask) -> Mask:
-    """Walk back along an exact plateau. A tail's slope returns before its value, a hinge's not."""
+    """Walk back along an exact plateau. A tail rises from it gently, and a hinge steeply."""
     found, factor = np.zeros_like(flat), 1.0
     while some(flat := flat & (factor * growth.max(1) > 1)):
-        factor *= _STEP_BACK
+        factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
         back = _stretch(at, growth, share, factor, flat)
-        (rise,) = read(dot(back.egrad, back.move.chord))
-        flat = flat & (np.abs(back.change) <= at.noise)
-        found, flat = found | flat & (rise > 0), flat & (rise == 0)
+        rise = read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)
+        gentle = (rise < _GENTLE * np.maximum(back.change, at.noise)) & (rise > 0)
+        found |= flat & gentle & (np.abs(back.change) <= _FAINT * at.noise)
+        flat = flat & (np.abs(back.change) <= at.noise) & (rise == 0)
     return found

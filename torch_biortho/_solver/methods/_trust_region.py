@@ -117,7 +117,7 @@ class TrustRegion(Rows):
             predicted = t * (step.slope + t * step.curvature / 2)
             ratio = trial.change / predicted
             if some(noisy := searching & ~last & at.shows_noise(trial)):
-                _measure_noise(at, progress, direction, trial, noisy)
+                _measure_noise(at, progress, direction, trial, step.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.
             hidden = (-predicted < 10 * at.noise) & (trial.change <= at.noise)
@@ -176,7 +176,12 @@ class TrustRegion(Rows):
 
 
 def _measure_noise(
-    at: Iterate, progress: Progress, direction: torch.Tensor, trial: Trial, wanted: Mask
+    at: Iterate,
+    progress: Progress,
+    direction: torch.Tensor,
+    trial: Trial,
+    stiffness: Numbers,
+    wanted: Mask,
 ) -> None:
     """Compare values with slopes, at the trial, at its mirror image and much nearer.
 
@@ -196,5 +201,8 @@ def _measure_noise(
         # One sample of noise can be small by chance, but it then differs from its mirror image.
         wanted = wanted & (~smooth | (np.abs(near - error_at(-_NEARER, smooth)) > _NEARER**2 * far))
     most = _MOST_NOISE * np.maximum(np.abs(at.loss), np.abs(progress.first_loss))
+    most = np.fmax(
+        most, _NOISE_MARGIN * at.problem.eps * stiffness
+    )  # where such terms cancel, it is all noise
     noise = np.minimum(_NOISE_MARGIN * np.abs(ahead + behind), most)
     at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))

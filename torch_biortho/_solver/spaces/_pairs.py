@@ -19,7 +19,6 @@ from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, str
 TOWARDS_POLE = 0.75
 
 
-
 class Pairs(Learning):
     """What square and wide pairs share. A block may hold several pairs for each problem."""
 

@@ -183,7 +183,9 @@ class Product(Space):
         """Each block's inverse curvature is the weight that gives the whole the best score."""
         switched = np.any([block.choose_metric(wanted) for block in self.blocks], 0)
         softness = np.stack([block.of_chosen(block.softness) for block in self.blocks], 1)
-        weights = np.exp(softness - softness.mean(1, keepdims=True))
+        known = softness != 0  # a block whose gradient has not changed counts as average
+        mean = softness.sum(1, keepdims=True) / known.sum(1, keepdims=True).clip(1)
+        weights = np.exp((softness - mean) * known)
         switched |= wanted & (np.ptp(np.log(weights / self.weights), axis=1) > np.log(_REWEIGH))
         self.weights = np.where(switched[:, None], weights, self.weights)
         return switched

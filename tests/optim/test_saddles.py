@@ -1,0 +1,94 @@
+"""The methods that promise to leave a saddle do."""
+
+import pytest
+import torch
+from solving import each_float, leaf, second_order, solve, squares
+
+import torch_biortho as tb
+
+
+def with_a_constant_feature():
+    D = torch.randn(6, 40, dtype=torch.float64) * torch.linspace(1, 3, 6)[:, None]
+    D[0] = 0
+    return D
+
+
+@second_order
+@each_float
+@pytest.mark.parametrize(
+    "draw", [lambda: torch.linspace(0.5, 3, 6).diag(), with_a_constant_feature], ids=["on", "to"]
+)
+def test_a_saddle_is_left_without_the_global_random_stream(method, dtype, draw):
+    D = draw().to(dtype)
+    stream = torch.get_rng_state()
+    X0 = torch.eye(2, 6, dtype=dtype)
+    result = tb.minimize(lambda X, Y: squares(D - Y @ X @ D), X0, method=method)
+    assert result.converged
+    assert result.loss.item() == pytest.approx(
+        torch.linalg.svdvals(D)[2:].square().sum().item(), 1e-4
+    )
+    assert torch.equal(torch.get_rng_state(), stream)
+
+
+@second_order
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("cost", ["misfit", "variance"])
+def test_a_saddle_is_left_where_autograd_has_a_wrong_second_derivative(method, dtype, cost):
+    """At an exact zero, autograd gives |z|² no curvature."""
+    D = torch.randn(6, 5, 30, dtype=dtype)
+    D[:, :2] = 0
+    values = torch.linalg.svdvals(D).square()
+
+    def misfit(X, Y, D):
+        return (D - Y @ X @ D).abs().square().sum((1, 2))
+
+    def variance(X, Y, D):
+        return -(X @ D).abs().square().sum((1, 2)) / squares(X)
+
+    f, r, least = (misfit, 2, values[:, 2]) if cost == "misfit" else (variance, 1, -values[:, 0])
+    result = tb.minimize(f, torch.eye(r, 5, dtype=dtype).repeat(6, 1, 1), data=[D], method=method)
+    assert result.converged.all()
+    assert (result.loss / least - 1).abs().max() < 1e-4
+
+
+@second_order
+@pytest.mark.parametrize("stiffest", [100, 1000])
+def test_a_saddle_in_a_stiff_valley_is_left(method, stiffest):
+    D = torch.tensor([stiffest, 3, 1, 1.2, 0.5, 0.1]).diag()
+    result = tb.minimize(lambda X, Y: squares(D - Y @ X @ D), torch.eye(3, 6), method=method)
+    assert result.loss.item() == pytest.approx(1 + 0.5**2 + 0.1**2, 1e-3)
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0], [1.0, 0.0]], ids=["on", "to"])
+def test_the_trust_region_leaves_a_saddle_of_plain_parameters(start):
+    x = leaf(start)
+    report = solve(tb.optim.TrustRegion, [x], lambda: x[0] ** 2 + (x[1] ** 2 - 1) ** 2)
+    assert report.converged
+    assert report.loss < 1e-12
+
+
+@second_order
+@each_float
+def test_a_saddle_is_left_from_a_start_that_is_small_by_chance(method, dtype):
+    """Both means of a mixture start at the sample's mean. The loss ignores the pair."""
+    y = torch.randn(16, 100, 1, dtype=dtype) + torch.tensor([-2, 2]).repeat(50)[:, None]
+
+    def cost(X, Y, means, y):
+        return -(-0.5 * (y - means) ** 2).logsumexp(2).sum(1)
+
+    X0, start = y.new_ones(16, 1, 1), y.mean(1, keepdim=True).repeat(1, 1, 2)
+    result = tb.minimize(cost, X0, free=[start], data=[y], method=method)
+    assert result.converged.all()
+    assert (result.free[0].sort().values - torch.tensor([-2, 2])).abs().max() < 0.6
+
+
+@each_float
+@pytest.mark.parametrize("unit", [1e4, 1e7])
+def test_a_factorisation_of_large_data_leaves_zero(dtype, unit):
+    M = unit * torch.rand(8, 6, dtype=dtype)
+    U, V = leaf(torch.zeros(8, 2), dtype), leaf(torch.zeros(2, 6), dtype)
+    report = solve(tb.optim.TrustRegion, [U, V], lambda: squares(U @ V - M))
+    assert report.converged
+    assert report.loss.item() == pytest.approx(
+        torch.linalg.svdvals(M)[2:].square().sum().item(), 1e-4
+    )
