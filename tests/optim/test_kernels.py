@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_biortho as tb
 from torch_biortho import geometry
-from torch_biortho._solver.spaces import Block, Move, space_of
+from torch_biortho._solver.spaces import Block, Distance, Move, space_of
 from torch_biortho.geometry import _kernels
 from torch_biortho.optim import _pair_step
 
@@ -61,6 +61,10 @@ def operations(space, x, ambient, a):
     e = space.pull(x, ambient)
     next_e, chord, numbers = space.examine(moved, 2 * ambient, x, e, a, heading)
     first_slope, slope, survey = space.findings(*map(np.asarray, numbers))
+    move = Move(step, e, next_e, chord, ambient, 2 * ambient)
+    # The loss's own curvature dominates, so that CG takes a few steps and rounding cannot grow.
+    curvatures = np.outer([20, 50], np.full(len(x), x.shape[1] ** 0.5))
+    model = Distance(ambient, e, curvatures, t, np.full(len(x), 0.01))
     return {
         "pull": e,
         "push": space.push(x, a),
@@ -80,7 +84,9 @@ def operations(space, x, ambient, a):
         "chord": chord,
         "slopes": np.stack([first_slope, slope], 1),
         **survey._replace(distortion=survey.distortion + 0 * t)._asdict(),
-        "compare": space.compare(x, Move(step, e, next_e, chord, ambient, 2 * ambient)),
+        "compare": space.compare(x, move),
+        "secants": space.secants(x, move).T,
+        "newton": space.newton_step(x, model, active, 0 * a),
     }
 
 
@@ -104,7 +110,9 @@ def test_each_kernel_agrees_with_its_torch_form(shape, dtype, build, monkeypatch
     monkeypatch.setenv(SWITCH, "torch")
     assert space(shape, dtype).kernels is None
     for name, expected in results(shape, dtype, *vectors).items():
-        slack = 2000 * torch.finfo(dtype).eps * expected.abs().max()
+        # Newton's step only steers, so the kernel may find it in single precision.
+        eps = torch.finfo(torch.float32 if name == "newton" else dtype).eps
+        slack = 2000 * eps * expected.abs().max()
         assert (found[name] - expected).abs().max() <= slack, name
 
 

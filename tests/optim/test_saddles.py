@@ -89,6 +89,4 @@ def test_a_factorisation_of_large_data_leaves_zero(dtype, unit):
     U, V = leaf(torch.zeros(8, 2), dtype), leaf(torch.zeros(2, 6), dtype)
     report = solve(tb.optim.TrustRegion, [U, V], lambda: squares(U @ V - M))
     assert report.converged
-    assert report.loss.item() == pytest.approx(
-        torch.linalg.svdvals(M)[2:].square().sum().item(), 1e-4
-    )
+    assert abs(report.loss / torch.linalg.svdvals(M)[2:].square().sum() - 1) < 1e-4

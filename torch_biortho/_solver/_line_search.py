@@ -133,9 +133,8 @@ class LineSearch(Rows):
         width = high[:, _T] - low[:, _T]
         between = low[:, _T] + width * _interpolate(low, high, noise)
         self.t[rows] = np.where(np.isinf(width), further, between)
-        collapsed = np.isfinite(width) & (
-            width <= np.fmax(4 * t * resolution, _NARROW * low[:, _T])
-        )
+        least = np.fmax(4 * t * resolution, _NARROW * low[:, _T])
+        collapsed = np.isfinite(width) & (width <= least)
         return collapsed | self.settling[rows] | (self.refused[rows] >= _MAX_TRIALS)
 
     def _fall_back(self, exhausted: Mask) -> Mask:

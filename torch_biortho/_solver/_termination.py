@@ -28,6 +28,7 @@ _SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
 # However noisy the loss, a fall by this share of it is material.
 _ALWAYS_MATERIAL = 5e-4
 # First-order steps vary in length, so it takes this many short ones in a row to make a claim.
+# One of Newton's is enough.
 _SHORT_STEPS = 3
 # So many first-order steps with no record of the loss or the gradient make a claim too.
 _IDLE_STEPS = 10
@@ -184,11 +185,8 @@ class Progress(Growth):
                 short &= (-trial.change <= self.material(at)) | self._is_zero(at)
             else:
                 short &= at.reach <= self.tolerance**0.75 * self.largest_reach
-        self.short_steps = np.where(
-            moved,
-            (self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)) * short,
-            self.short_steps,
-        )
+        counted = self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)
+        self.short_steps = np.where(moved, counted * short, self.short_steps)
         # A constant in the loss can hide a real fall, so steps above rounding count for little.
         weight = np.where(self.length > self.tolerance, 0.1, 1) * moved
         self.idle = (self.idle + weight) * ~record

@@ -201,8 +201,7 @@ def _measure_noise(
         # One sample of noise can be small by chance, but it then differs from its mirror image.
         wanted = wanted & (~smooth | (np.abs(near - error_at(-_NEARER, smooth)) > _NEARER**2 * far))
     most = _MOST_NOISE * np.maximum(np.abs(at.loss), np.abs(progress.first_loss))
-    most = np.fmax(
-        most, _NOISE_MARGIN * at.problem.eps * stiffness
-    )  # where such terms cancel, it is all noise
+    # Where terms as large as the curvature cancel, the whole loss can be noise.
+    most = np.fmax(most, _NOISE_MARGIN * at.problem.eps * stiffness)
     noise = np.minimum(_NOISE_MARGIN * np.abs(ahead + behind), most)
     at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))
