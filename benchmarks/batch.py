@@ -10,13 +10,14 @@ stopped at the step by which 99% converge on the first seed, or at 500, which le
 problems unfinished. On wide pairs and at 16 x 16 it is timed on every 4th problem.
 
 Every peer runs on the first seed, and those within twice the fastest's time on the others too.
-pymanopt and torch run at 8 x 8 only. A minimum counts as lower if it is so by more than 1e-6 of
+pymanopt and torch run at 8 x 8 only. That size runs again with `method="lbfgs"`, whose steps are
+those of a cost that is no distance. A minimum counts as lower if it is so by more than 1e-6 of
 its value.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from statistics import mean, median
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,12 @@ from ._race import is_as_low, minimum_of
 from .paper_problem import PYMANOPT_RULE, torch_lbfgs
 
 COUNT, STRIDE, SEEDS = 1024, 16, range(5)
-SHAPES = ((3, 3), (8, 8), (16, 16), (4, 8), (8, 16))
+SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (4, 8), (8, 16))
 # Here the slow peers show their place too.
 USUAL = (8, 8)
 # On larger and on wide pairs, optimistix would take minutes for the whole batch.
 JAX_STRIDE = 4
 HUGE = (100_000, 4, 4)
-# About as accurate as the peers' tolerances.
-LOOSE = 1e-4
 
 # (Φ, Ψ) -> the minima of every STRIDE-th problem, and the seconds for the whole batch
 Peer = Callable[[Tensor, Tensor], tuple[np.ndarray, float]]
@@ -57,7 +56,7 @@ def looped(solver: Callable[..., None], Phi: Tensor, Psi: Tensor) -> tuple[np.nd
     return np.array(minima), STRIDE * seconds
 
 
-def peers_for(Phi: Tensor, Psi: Tensor) -> dict[str, Peer]:
+def peers_for(Phi: Tensor, Psi: Tensor, slow: bool) -> dict[str, Peer]:
     step = 1 if Phi.shape[1] == Phi.shape[2] <= USUAL[0] else JAX_STRIDE
     compiled = _jax_peer.batched(Phi[::step], Psi[::step])
 
@@ -66,7 +65,7 @@ def peers_for(Phi: Tensor, Psi: Tensor) -> dict[str, Peer]:
         return minima[:: STRIDE // step], step * seconds
 
     peers: dict[str, Peer] = {"SciPy": partial(looped, scipy_by_hand), "optimistix": in_jax}
-    if Phi.shape[1:] == USUAL:
+    if slow:
         peers["pymanopt"] = partial(looped, partial(paper_recipe, rule=PYMANOPT_RULE))
         peers["torch"] = partial(looped, torch_lbfgs)
     return peers
@@ -91,30 +90,21 @@ def compared(result: tb.Result, seconds: float, minima: np.ndarray, theirs: floa
     }
 
 
-def one_shape(shape: tuple[int, int], device: torch.device) -> dict[str, Any]:
+def one_shape(shape: tuple[int, int], device: torch.device, **options: Any) -> dict[str, Any]:
     targets = [random_targets(seed, (COUNT, *shape), device) for seed in SEEDS]
-    peers = peers_for(*targets[0])
+    peers = peers_for(*targets[0], slow=shape == USUAL and not options)
     runs: dict[str, list[Any]] = {name: [] for name in peers}
     for each in targets:
-        mine = ours(*each)
+        mine = ours(*each, **options)
         for name, peer in peers.items():
             runs[name].append(compared(*mine, *peer(*each)))
         fastest = min(run[0]["peer_seconds"] for run in runs.values())
         peers = {n: peer for n, peer in peers.items() if runs[n][0]["peer_seconds"] < 2 * fastest}
     medians = {n: {key: median(run[key] for run in runs[n]) for key in runs[n][0]} for n in runs}
     name = min(peers, key=lambda name: medians[name]["speedup"])
-    _harness.show(f"{COUNT} of {shape[0]} x {shape[1]}; the fastest peer is {name}", medians)
+    title = f"{COUNT} of {shape[0]} x {shape[1]}, {options or 'defaults'}"
+    _harness.show(f"{title}; the fastest peer is {name}", medians)
     return {"peer": name, **medians[name], "peers": medians, "runs": runs[name]}
-
-
-def loosely(device: torch.device) -> dict[str, float]:
-    """What a looser tolerance saves, and the share of the minima that it leaves as low."""
-    speedups, shares = [], []
-    for targets in (random_targets(seed, (COUNT, *USUAL), device) for seed in SEEDS):
-        (tight, slow), (loose, fast) = ours(*targets), ours(*targets, tolerance_change=LOOSE)
-        speedups.append(slow / fast)
-        shares.append(is_as_low(loose.loss, tight.loss).double().mean().item())
-    return {"speedup": median(speedups), "as_low": mean(shares)}
 
 
 def two_threads(device: torch.device) -> float:
@@ -147,16 +137,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     with _harness.using_threads(args.threads[0]):
         ours(*random_targets(0, (COUNT, *USUAL), args.device))  # the first call loads code
         shapes = {f"{r} x {n}": one_shape((r, n), args.device) for r, n in SHAPES}
-        alone, loose = one_problem(args.device), loosely(args.device)
+        alone, general = one_problem(args.device), one_shape(USUAL, args.device, method="lbfgs")
         result, seconds = ours(*random_targets(0, HUGE, args.device))
     huge = {"seconds": seconds, "converged": int(result.converged.sum())}
     threaded = two_threads(args.device)
     _harness.show("One problem", {"against SciPy": alone})
-    _harness.show("A looser tolerance, against the default", {str(LOOSE): loose})
     print(f"\n{HUGE[0]:,} of {HUGE[1]} x {HUGE[2]}: {seconds:.1f} s, {result.message}")
     print(f"Two threads are {threaded:.2f} times as fast as one. Kernels: {tb.kernels_in_use()}")
     results = {"shapes": shapes, "one_problem": alone, "huge": huge, "two_threads": threaded}
-    results |= {"loose": loose, "kernels": tb.kernels_in_use()}
+    results |= {"by_lbfgs": general, "kernels": tb.kernels_in_use()}
     _harness.record("batch", args, results, peers=("pymanopt", "scipy", "optimistix", "jax"))
 
 

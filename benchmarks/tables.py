@@ -59,7 +59,7 @@ def _ratios(by_peer: dict[str, float], fastest: str) -> list[str]:
 def headline() -> Rows:
     paper, batch, maps = map(_results, ("paper_problem", "batch", "functional_maps"))
     costs = _results("costs")["30 synthetic, double"]["summary"]["auto"]
-    square, wide = batch["shapes"]["8 x 8"], batch["shapes"]["8 x 16"]
+    square, wide, general = batch["shapes"]["8 x 8"], batch["shapes"]["8 x 16"], batch["by_lbfgs"]
     faust = _results("shapes_faust")["six"]
     ours, theirs = (sum(pair[name]["seconds"] for pair in faust) for name in ("ours", "pyFM"))
     trained = [row for row in _results("training") if row["method"] == "parametrization"]
@@ -68,6 +68,7 @@ def headline() -> Rows:
         ("30 costs with known minima", "torch's L-BFGS", [1 / costs["time"]]),
         ("the nearest pair, 100 × 100", paper["peer"], [paper["speedup"]]),
         ("1,024 such problems of 8 × 8, in one call", square["peer"], [square["speedup"]]),
+        ("the same by L-BFGS, as for most other costs", general["peer"], [general["speedup"]]),
         ("1,024 of 8 × 16", wide["peer"], [wide["speedup"]]),
         ("one of 8 × 8: **we lose**", "SciPy", [batch["one_problem"]["speedup"]]),
         ("a functional map between shapes", "SciPy", [maps["median"]["speedup"]]),
@@ -84,7 +85,7 @@ def model_problem() -> Rows:
     ratios = {name: paper["summary"][name]["times_slower"] for name in PEERS}
     seconds = paper["summary"]["minimize"]["seconds"]
     yield [1, "100 × 100", _time(seconds), *_ratios(ratios, paper["peer"])]
-    for shape, row in batch["shapes"].items():
+    for shape, row in (batch["shapes"] | {"8 x 8, by L-BFGS": batch["by_lbfgs"]}).items():
         ratios = {name: each["speedup"] for name, each in row["peers"].items()}
         size = shape.replace("x", "×")
         yield ["1,024", size, _time(row["seconds"]), *_ratios(ratios, row["peer"])]
@@ -105,8 +106,6 @@ def batch_checks() -> Rows:
     yield ["our minimum is lower than the fastest peer's", total("ours_lower", "compared")]
     yield ["our minimum is higher", total("ours_higher", "compared")]
     yield ["1,024 of 8 × 8: two threads, against one", f"{batch['two_threads']:.2f}× as fast"]
-    loose = f"{batch['loose']['speedup']:.1f}× as fast; {batch['loose']['as_low']:.2%} end as low"
-    yield ["1,024 of 8 × 8: `tolerance_change=1e-4`, against the default", loose]
     yield ["100,000 of 4 × 4", f"{_time(huge['seconds'])}; {huge['converged']:,} converged"]
 
 
