@@ -18,6 +18,8 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Rows that end before, at and after a vector's end, and sizes with their own retraction.
 SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (33, 33)]
 
+each_metric = pytest.mark.parametrize("learnt", [False, True], ids=["fixed", "learnt"])
+
 # With the switch set to a build, a missing build is an error.
 pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="torch does their work")
 
@@ -95,21 +97,46 @@ def inputs(shape, dtype, rows=ROWS):
     return x, torch.randn_like(x), torch.randn(rows, space(shape, dtype).coordinates, dtype=x.dtype)
 
 
-def results(shape, dtype, *vectors):
+def add_learnt_metric(pairs):
+    """All problems learn, and all but one use it. Of a wide pair, X, Y or neither leads."""
+    pairs.expect(["learnt.left", "lead"])
+    pairs.scores[:], pairs.metric = 0, (len(pairs.metrics) - 1) * (np.arange(ROWS) != 3)
+    generator = torch.Generator().manual_seed(0)
+    for factor in (pairs.learnt.L, pairs.learnt.R):
+        dtype = factor.dtype.to_real() if factor.shape[2] < factor.shape[3] else factor.dtype
+        factor += torch.randn(factor.shape, dtype=dtype, generator=generator) / 5 / factor.shape[2]
+    if hasattr(pairs, "lead"):
+        pairs.lead += torch.tensor([[5.0], [0], [-5], [5], [0]])
+
+
+def learnt_factors(pairs, x, ambient, a):
+    """After a step along which the loss is convex for all but the last problem."""
+    step, e = pairs.carry(x, a), pairs.pull(x, ambient)
+    change = (step + e / 20) * x.new_tensor([[1], [1], [1], [1], [-1]])
+    pairs.learn(x, Move(step, e, e + change, x, ambient, 2 * ambient), np.arange(ROWS) != 1)
+    return {"L": pairs.flat(pairs.learnt.L, ROWS), "R": pairs.flat(pairs.learnt.R, ROWS)}
+
+
+def results(shape, dtype, *vectors, learnt=False):
     with np.errstate(all="ignore"):
-        found = operations(space(shape, dtype, vectors[0].contiguous()), *vectors)
+        pairs = space(shape, dtype, vectors[0].contiguous())
+        if learnt:
+            add_learnt_metric(pairs)
+        found = operations(pairs, *vectors) | (learnt_factors(pairs, *vectors) if learnt else {})
     return {name: torch.as_tensor(value).double() for name, value in found.items()}
 
 
+@each_metric
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_each_kernel_agrees_with_its_torch_form(shape, dtype, build, monkeypatch):
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 131)], ids=str)
+def test_each_kernel_agrees_with_its_torch_form(shape, dtype, learnt, build, monkeypatch):
+    """The last shape's learnt R is diagonal."""
     vectors = inputs(shape, dtype)
     assert space(shape, dtype).kernels
-    found = results(shape, dtype, *vectors)
+    found = results(shape, dtype, *vectors, learnt=learnt)
     monkeypatch.setenv(SWITCH, "torch")
     assert space(shape, dtype).kernels is None
-    for name, expected in results(shape, dtype, *vectors).items():
+    for name, expected in results(shape, dtype, *vectors, learnt=learnt).items():
         # Newton's step only steers, so the kernel may find it in single precision.
         eps = torch.finfo(torch.float32 if name == "newton" else dtype).eps
         slack = 2000 * eps * expected.abs().max()
@@ -119,14 +146,15 @@ def test_each_kernel_agrees_with_its_torch_form(shape, dtype, build, monkeypatch
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 @pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8)], ids=str)
 @pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
-def test_a_broken_problem_affects_no_other(shape, dtype, fault, build, monkeypatch):
+@each_metric
+def test_a_broken_problem_affects_no_other(shape, dtype, fault, learnt, build, monkeypatch):
     x, ambient, a = inputs(shape, dtype)
-    sound = results(shape, dtype, x, ambient, a)
+    sound = results(shape, dtype, x, ambient, a, learnt=learnt)
     x[2] = fault
-    for name, value in (found := results(shape, dtype, x, ambient, a)).items():
+    for name, value in (found := results(shape, dtype, x, ambient, a, learnt=learnt)).items():
         assert torch.equal(value[[0, 1, 3, 4]], sound[name][[0, 1, 3, 4]]), name
     monkeypatch.setenv(SWITCH, "torch")
-    expected = results(shape, dtype, x, ambient, a)
+    expected = results(shape, dtype, x, ambient, a, learnt=learnt)
     for name in ("pull", "push", "retract", "share"):
         assert found[name][2].isfinite().all() == expected[name][2].isfinite().all(), name
 
@@ -163,6 +191,11 @@ def test_a_wrong_array_is_refused(build):
         kernels.pull(x, x.to("meta"))
     with pytest.raises(ValueError, match="must be contiguous"):
         kernels.factorise(x, pairs.P.mT, pairs.Q, pairs.weights, wanted, 0.0)
+    add_learnt_metric(pairs)
+    *fixed, L, R = pairs.chosen_metric()
+    for wrong in ((L[:-1], R), (L, R[:, :, :2]), (L, R.flatten(1)), (L[..., :2], R)):
+        with pytest.raises(ValueError, match="wrong shape"):
+            kernels.project(x, *fixed, *wrong, x)
     with pytest.raises(ValueError, match="No kernel"):
         geometry.Kernels(_kernels._builds()[build], 4, 3, 1).pull(x, x)
 

@@ -15,8 +15,12 @@ from torch import Tensor
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
 _INTERFACE = 5
-# The kernels know a metric by its place here. The last is the first, where a few digits will do.
-KERNEL_METRICS = ("euclidean", "invariant", "relative", "roughly euclidean")
+# The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
+# The last two are the learnt one, where X or Y leads and the other half keeps XY = I.
+KERNEL_METRICS = (
+    *("euclidean", "invariant", "relative", "roughly euclidean"),
+    *("learnt", "learnt, X leads", "learnt, Y leads"),
+)
 # The most steps of history that `descend` takes.
 KERNEL_HISTORY = 256
 # Larger pairs spend their time in BLAS and LAPACK anyway. A complex pair counts at twice its size.
@@ -27,15 +31,14 @@ class Kernels:
     """The matrix work for r × n pairs on the CPU.
 
     Each kernel takes the points x first. Vectors are real tensors (problems, length), and numbers
-    are NumPy arrays with one entry or one column for each problem. `metric` stands for four
-    arguments: numbers into KERNEL_METRICS, and the fields of a `Sylvester`. The solver's spaces
-    hold the torch form of each kernel under the same name.
+    are NumPy arrays with one entry or one column for each problem. `metric` stands for six
+    arguments: numbers into KERNEL_METRICS, the fields of a `Sylvester`, and the learnt metric's
+    two factors or None. The solver's spaces hold the torch form of each kernel under the same name.
     """
 
     # (x, vector) -> vector
     pull: Callable[..., Tensor]
     push: Callable[..., Tensor]
-    lift: Callable[..., Tensor]
     retract: Callable[..., Tensor]
     # (x, differential, tangent vector) -> their dot product
     slope: Callable[..., np.ndarray]
@@ -43,6 +46,7 @@ class Kernels:
     gradient: Callable[..., Tensor]
     ambient_gradient: Callable[..., Tensor]
     project: Callable[..., Tensor]
+    lift: Callable[..., Tensor]
     # (x, P, Q, weights, wanted, tolerance). In place, and helped by the old factors.
     factorise: Callable[..., None]
     # (x, direction, t, active, share of the way to the pole) -> step, point, share of t taken
@@ -54,6 +58,9 @@ class Kernels:
     examine: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
     # (x, P, Q, weights, *move) -> ⟨s, y⟩, ⟨s, Ms⟩ and ⟨y, M⁻¹y⟩ for each of the three metrics
     compare: Callable[..., np.ndarray]
+    # (x, metric, step, old and new differential, wanted, rate, pull) -> the same for the learnt
+    # metric, whose factors it then fits in place, unless the rate is 0
+    learn: Callable[..., np.ndarray]
     # (x, metric, differential, gradient, old covector, s, wanted) -> covector, y, ⟨s, y⟩ and
     # ⟨y, M⁻¹y⟩
     secant: Callable[..., tuple[Tensor, Tensor, np.ndarray]]

@@ -111,7 +111,7 @@ class QuasiNewton(Direction):
     def _kernels(self, at: Iterate) -> Kernels | None:
         """Those of the space, if they can do a whole turn."""
         objective = at.problem.objective
-        if objective.precondition or objective.inverse_metric or at.space.uses_learnt_metric():
+        if objective.precondition or objective.inverse_metric:
             return None
         return at.space.kernels if self._slots <= KERNEL_HISTORY else None
 

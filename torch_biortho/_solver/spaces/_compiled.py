@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
-from .._rows import Mask, Numbers, every, read
+from .._rows import Mask, Numbers, every
+from ._kronecker import PULL, RATE
 from ._leading import LeadingPairs
 from ._learning import LEARNT
 from ._pairs import TOWARDS_POLE, Pairs, SquarePairs
@@ -28,8 +29,7 @@ class Compiled(Pairs):
         self.kernels = kernels
         self._numbers = np.array([KERNEL_METRICS.index(name) for name in self.metrics], np.int64)
         self._lines = (3 * self._numbers[:, None] + np.arange(3)).ravel()
-        # The kernels lack a learnt metric's gradient, but its projections are the invariant one's.
-        self._numbers = np.append(self._numbers, KERNEL_METRICS.index("invariant"))
+        self._numbers = np.append(self._numbers, KERNEL_METRICS.index(LEARNT))
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
         if r == n >= _ROUGH_FROM:
@@ -37,27 +37,30 @@ class Compiled(Pairs):
         vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)
 
     def chosen_metric(self) -> tuple[Any, ...]:
-        return self._numbers[self.metric], self.P, self.Q, self.weights
+        if self.learnt is None:
+            return self._numbers[self.metric], self.P, self.Q, self.weights, None, None
+        numbers = self._numbers[self.metric] + self._leaders()
+        return numbers, self.P, self.Q, self.weights, self.learnt.L, self.learnt.R
+
+    def _leaders(self) -> np.ndarray | int:
+        """1 where X leads, 2 where Y does, and 0 elsewhere."""
+        return 0
 
     def gradient(self, x: Tensor, e: Tensor) -> Tensor:
-        if self.uses_learnt_metric():
-            return super().gradient(x, e)
         return self.kernels.gradient(x, *self.chosen_metric(), e)
 
     def _gradient(self, metric: str, x: Tensor, e: Tensor, factors: Sylvester) -> Tensor:
         numbers = np.full(len(self.metric), KERNEL_METRICS.index(metric), np.int64)
-        return self.kernels.gradient(x, numbers, *factors, e)
+        return self.kernels.gradient(x, numbers, *factors, None, None, e)
 
     def ambient_gradient(self, x: Tensor, covector: Tensor) -> Tensor:
-        if self.uses_learnt_metric():
-            return super().ambient_gradient(x, covector)
         return self.kernels.ambient_gradient(x, *self.chosen_metric(), covector)
 
     def project(self, x: Tensor, ambient: Tensor) -> Tensor:
         return self.kernels.project(x, *self.chosen_metric(), ambient)
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
-        return self.kernels.lift(x, e)
+        return self.kernels.lift(x, *self.chosen_metric(), e)
 
     def _renew(self, x: Tensor, stale: Mask) -> None:
         if self._needs_eigh:
@@ -90,7 +93,11 @@ class Compiled(Pairs):
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
             return table
-        return np.column_stack([table, *read(*self.fit(LEARNT, x, move))])
+        given = (x, *self.chosen_metric(), *move[:3], self._is_learning())
+        return np.column_stack([table, self.kernels.learn(*given, 0.0, 0.0).T])
+
+    def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
+        self.kernels.learn(x, *self.chosen_metric(), *move[:3], wanted, RATE, PULL)
 
 
 class CompiledSquare(Compiled, SquarePairs):
@@ -103,17 +110,11 @@ class CompiledSquare(Compiled, SquarePairs):
 
 
 class CompiledWide(Compiled, LeadingPairs):
-    """The kernels know no leading half."""
-
-    def project(self, x: Tensor, ambient: Tensor) -> Tensor:
-        return (Compiled if self._shares() is None else LeadingPairs).project(self, x, ambient)
-
-    def _lift(self, x: Tensor, e: Tensor) -> Tensor:
-        return (Compiled if self._shares() is None else LeadingPairs)._lift(self, x, e)
+    def _leaders(self) -> np.ndarray | int:
+        sides = self._sides()
+        return 0 if sides is None else sides.numpy().ravel().astype(np.int64) % 3
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
-        if self._shares() is not None:
-            return super().advance(x, direction, t, active)
         given = (x, *self.chosen_metric(), direction, t, active, TOWARDS_POLE)
         step, moved, heading, share = self.kernels.swerve_and_advance(*given)
         return step, moved, None if every(share == 1.0) else share, heading

@@ -11,9 +11,9 @@ from ...geometry import identity, norm, solve
 from .._rows import Mask, Rows, choose, stored
 
 # One step stretches or shrinks a factor by at most this share. More makes it follow chance.
-_RATE = 0.2
+RATE = 0.2
 # Nothing else fixes a factor's scale, so each step takes this share off its logarithm.
-_PULL = 0.02
+PULL = 0.02
 # R is diagonal if n is beyond both this size and this multiple of r, where it would cost too much.
 _MOST_COLUMNS, _MOST_WIDTH = 128, 2
 _OF_A_PROBLEM = (1, 2, 3)
@@ -66,13 +66,13 @@ def _stretched(factor: Tensor, s: Tensor, y: Tensor, trace: Tensor) -> Tensor:
     else:
         left, gram, right = factor, Z.mH @ Z, Z.mH @ signed
     gram.diagonal(dim1=-2, dim2=-1).add_(trace.squeeze(-1), alpha=1 / Z.shape[-1])
-    return factor.add(left @ solve(gram, right), alpha=_RATE)
+    return factor.add(left @ solve(gram, right), alpha=RATE)
 
 
 def _stretched_diagonal(factor: Tensor, s: Tensor, y: Tensor, trace: Tensor) -> Tensor:
     of_s, of_y = (norm(v, -2, keepdim=True).square() for v in (s, y))
-    return factor * (1 + _RATE * (of_s - of_y) / (of_s + of_y + trace / s.shape[-1]))
+    return factor * (1 + RATE * (of_s - of_y) / (of_s + of_y + trace / s.shape[-1]))
 
 
 def _tamed(factor: Tensor) -> Tensor:
-    return factor * (norm(factor, keepdim=True) / factor.shape[-1] ** 0.5).pow_(-_PULL)
+    return factor * (norm(factor, keepdim=True) / factor.shape[-1] ** 0.5).pow_(-PULL)

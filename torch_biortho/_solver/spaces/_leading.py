@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import geometry
-from .._rows import Mask, choose, column, stored
+from .._rows import Mask, choose, column, some, stored
 from ._space import Move
 from ._wide_pairs import WidePairs
 
@@ -42,15 +42,17 @@ class LeadingPairs(WidePairs):
             lead = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-_MOST_LEAD, _MOST_LEAD)
             self.lead = choose(moved & self._is_learning(), self.lead.lerp(lead, _RATE), self.lead)
 
+    def _sides(self) -> Tensor | None:
+        """1 where X leads, −1 where Y does, and 0 elsewhere. None stands for all 0."""
+        if self.lead is None or not some(uses := self._on_learnt_metric()):
+            return None
+        sides = torch.nn.functional.hardshrink(self.lead * column(uses, self.lead), _LEAD).sign_()
+        return None if sides.is_cpu and not sides.any() else sides.view(-1, 1, 1, 1)
+
     def _shares(self) -> Tensor | None:
         """Of a correction, for X and for Y. None stands for half each."""
-        if self.lead is None or not self.uses_learnt_metric():
-            return None
-        uses = column(self._on_learnt_metric(), self.lead)
-        side = torch.nn.functional.hardshrink(self.lead * uses, _LEAD).sign_().view(-1, 1, 1, 1)
-        if side.is_cpu and not side.any():
-            return None
-        return torch.cat([1 - side, 1 + side], 1) / 2
+        sides = self._sides()
+        return None if sides is None else torch.cat([1 - sides, 1 + sides], 1) / 2
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
         if (shares := self._shares()) is None:

@@ -41,9 +41,6 @@ class Learning(Space):
         for state in states:
             state.expect(keys)
 
-    def uses_learnt_metric(self) -> bool:
-        return self.learnt is not None and some(self._on_learnt_metric())
-
     def begin_learning(self, wanted: Mask) -> Mask:
         best = self.scores.max(1)
         began = wanted & (best < _POOR_SCORE) & self.has_choice()
@@ -60,7 +57,11 @@ class Learning(Space):
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         if self.learnt is not None and some(learning := moved & self._is_learning()):
-            self.learnt.learn(*self._secant(x, move), learning)
+            self._fit_factors(x, move, learning)
+
+    def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
+        assert self.learnt is not None
+        self.learnt.learn(*self._secant(x, move), wanted)
 
     def fit(self, metric: str, x: Tensor, move: Move) -> tuple[Tensor, ...]:
         if metric != LEARNT:

@@ -237,9 +237,6 @@ class Space(Rows, abc.ABC):
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         """Fit the learnt metric to the step from x."""
 
-    def uses_learnt_metric(self) -> bool:
-        return False
-
     def refresh(self, x: Tensor, everyone: bool) -> None:
         """Renew what the metrics keep, for the problems that need it or for `everyone`."""
 

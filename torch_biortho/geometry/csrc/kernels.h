@@ -15,9 +15,9 @@ struct Row {
   char* const* arrays;
   const size_t* steps;  // in bytes, from one problem to the next
   size_t index, rows;
-  int slots;  // of the history
+  int slots, depth;  // of the history, and the rows of the learnt R
   int next = 1;  // the first array is the point
-  bool rough = false;
+  int64_t chosen = -1;  // the metric's number, if the kernel takes one
 
   template <class T>
   T* take() {
@@ -25,12 +25,22 @@ struct Row {
     return reinterpret_cast<T*>(arrays[number] + index * steps[number]);
   }
   int metric() {
-    const int64_t number = *take<int64_t>();
-    return (rough = number == kRoughlyEuclidean) ? int(kEuclidean) : number;
+    chosen = *take<int64_t>();
+    if (chosen >= kLearnt) return has_learnt(next + 3) ? kLearnt : kInvariant;
+    return chosen == kRoughlyEuclidean ? int(kEuclidean) : std::max<int>(chosen, 0);
   }
+  bool has_learnt(int number) const { return arrays[number] && arrays[number + 1]; }
   template <class T>
   Factors<T> factors() {
-    return {take<T>(), take<T>(), take<T>(), rough};
+    return {take<T>(), take<T>(), take<T>(), chosen == kRoughlyEuclidean};
+  }
+  // Those of the metric that was just taken.
+  template <class T>
+  Factors<T> all_factors() {
+    Factors<T> all = factors<T>();
+    all.L = take<T>(), all.R = take<T>(), all.depth = depth;
+    all.share = chosen == kXLeads ? 0 : chosen == kYLeads ? 1 : 0.5;
+    return all;
   }
   template <class T>
   const T* point() const {
@@ -63,7 +73,7 @@ void map(const Pair<T>& x, Row row) {
 template <class T, void (Pair<T>::*Map)(int, const Factors<T>&, const T*, T*) const>
 void map_in_metric(const Pair<T>& x, Row row) {
   const int metric = row.metric();
-  const Factors<T> factors = row.factors<T>();
+  const Factors<T> factors = row.all_factors<T>();
   const T* vector = row.take<T>();
   (x.*Map)(metric, factors, vector, row.take<T>());
 }
@@ -119,8 +129,9 @@ void advance(const Pair<T>& x, Row row) {
 
 template <class T>
 void swerve_and_advance(const Pair<T>& x, Row row) {
-  const bool swerves = row.metric() == kEuclidean && !x.square();
-  const Factors<T> factors = row.factors<T>();
+  const int metric = row.metric();
+  const Factors<T> factors = row.all_factors<T>();
+  const bool swerves = (metric == kEuclidean || factors.share != 0.5) && !x.square();
   const T *point = row.point<T>(), *direction = row.take<T>();
   const double t = *row.take<double>();
   const bool active = *row.take<bool>();
@@ -132,7 +143,7 @@ void swerve_and_advance(const Pair<T>& x, Row row) {
   share = cut_short(x, direction, t, limit, step);
   if (!swerves) return void(share = land(x, point, step, share, moved));
   Matrix<T> aside = x.scratch();
-  x.swerve(factors, step, aside.data);
+  x.swerve(metric, factors, step, aside.data);
   add<T>(heading, direction, 2 / (t * share), aside.data, x.tangent());
   add<T>(aside.data, step, 1, aside.data, x.tangent());
   share = land(x, point, aside.data, share, moved);
@@ -184,15 +195,45 @@ void compare(const Pair<T>& x, Row row) {
 }
 
 template <class T>
+void learn(const Pair<T>& x, Row row) {
+  const int metric = row.metric(), half = x.half(), tangent = x.tangent();
+  const Factors<T> factors = row.all_factors<T>();
+  const T *step = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
+  const bool wanted = *row.take<bool>() ;
+  const double rate = *row.take<double>(), pull = *row.take<double>();
+  if (!wanted) return row.report({1, 1, 1});
+  Matrix<T> first = x.scratch(), second = x.scratch();
+  T *s = first.data, *y = second.data;
+  add<T>(x.square() ? y : s, e, -1, old_e, tangent);
+  if (!x.square()) x.lift(metric, factors, s, y);
+  for (int k = 0; k < x.matrices(); k++) {
+    const Kronecker<T> learnt = x.learnt(factors, k);
+    x.store(learnt.whitened_step(x.load(step + k * half, x.n)), s + k * half);
+    x.store(learnt.whitened(x.load(y + k * half, x.n)), y + k * half);
+  }
+  const double sy = inner(s, y, tangent), ss = inner(s, s, tangent), yy = inner(y, y, tangent);
+  row.report({sy, ss, yy});
+  if (rate == 0) return;
+  if (sy / ss / yy > 0) {
+    scale<T>(s, 1 / std::sqrt(ss), s, tangent), scale<T>(y, 1 / std::sqrt(yy), y, tangent);
+  } else {
+    std::fill_n(s, tangent, T(0)), std::fill_n(y, tangent, T(0));
+  }
+  for (int k = 0; k < x.matrices(); k++) {
+    x.learnt(factors, k).learn(x.load(s + k * half, x.n), x.load(y + k * half, x.n), rate, pull);
+  }
+}
+
+template <class T>
 void secant(const Pair<T>& x, Row row) {
   const int metric = row.metric(), ambient = x.ambient();
-  const Factors<T> factors = row.factors<T>();
+  const Factors<T> factors = row.all_factors<T>();
   const T *e = row.take<T>(), *gradient = row.take<T>(), *old = row.take<T>(), *s = row.take<T>();
   const bool wanted = *row.take<bool>();
   T *covector = row.take<T>(), *y = row.take<T>();
   if (!wanted) std::copy_n(old, ambient, covector);
   else if (metric == kEuclidean) x.push(gradient, covector);
-  else x.lift(e, covector);
+  else x.lift(metric, factors, e, covector);
   add<T>(y, covector, -1, old, ambient);
   Matrix<T> z = x.scratch();
   if (metric != kEuclidean) x.ambient_gradient(metric, factors, y, z.data);
@@ -203,7 +244,7 @@ template <class T>
 void descend(const Pair<T>& x, Row row) {
   const int metric = row.metric(), slots = row.slots;
   const ptrdiff_t size = x.ambient();
-  const Factors<T> factors = row.factors<T>();
+  const Factors<T> factors = row.all_factors<T>();
   T *S = row.take<T>(), *Y = row.take<T>(), *R = row.take<T>(), *curvatures = row.take<T>();
   const T *s = row.take<T>(), *y = row.take<T>();
   const T sy = *row.take<double>();
@@ -296,6 +337,7 @@ using Function = void (*)(const Pair<T>&, Row);
 // Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
 //   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
 //   h a history's vectors  o its overlaps        c its curvatures
+// l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
 // A digit is a float64 table with so many lines.
 struct Kernel {
@@ -310,19 +352,20 @@ struct Kernel {
 const Kernel kKernels[] = {
     {"pull", "pp", "t", MAP(map, pull)},
     {"push", "pt", "p", MAP(map, push)},
-    {"lift", "pt", "p", MAP(map, lift)},
+    {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
     {"retract", "pt", "p", MAP(map, retract)},
     {"slope", "ptt", "d", BOTH(slope)},
-    {"gradient", "piffwt", "t", MAP(map_in_metric, gradient)},
-    {"ambient_gradient", "piffwp", "p", MAP(map_in_metric, ambient_gradient)},
-    {"project", "piffwp", "t", MAP(map_in_metric, project)},
+    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient)},
+    {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
+    {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
     {"factorise", "pFFWbs", "", BOTH(factorise)},
     {"advance", "ptdbs", "tpd", BOTH(advance)},
-    {"swerve_and_advance", "piffwtdbs", "tptd", BOTH(swerve_and_advance)},
+    {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
     {"examine", "pppttt", "tp8", BOTH(examine)},
     {"compare", "pffwtttppp", "9", BOTH(compare)},
-    {"secant", "piffwttppb", "pp2", BOTH(secant)},
-    {"descend", "piffwHHOCppdipdbt", "t", BOTH(descend)},
+    {"learn", "piffwLMtttbss", "3", BOTH(learn)},
+    {"secant",  "piffwlmttppb", "pp2", BOTH(secant)},
+    {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
     {"secants", "pppp", "6", BOTH(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},

@@ -19,7 +19,7 @@ namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a function or a kernel changes its arguments.
 constexpr int kInterface = 5;
-constexpr int kMostArrays = 20;
+constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
 // A thread takes problems in chunks of about this many multiplications for each matrix product.
@@ -53,6 +53,9 @@ class Call {
       arrays_[number] = reinterpret_cast<char*>(scalars_ + number), steps_[number] = 0;
       return (scalars_[number] = PyFloat_AsDouble(object)) != -1 || !PyErr_Occurred();
     }
+    if (object == Py_None && std::strchr("lm", letter)) {
+      return arrays_[number] = nullptr, steps_[number] = 0, true;
+    }
     Owned array;
     if (!PyObject_CheckBuffer(object)) {
       if (add_directly(object, std::tolower(letter), number)) return true;
@@ -66,6 +69,10 @@ class Call {
     if (number == 0) rows_ = view.shape[0], real_ = std::strcmp(view.format, "f") ? 'd' : 'f';
     if (letter == 'h' && !slots_ && view.ndim == 3 && view.shape[1] <= kMostRows) {
       slots_ = view.shape[1];
+    }
+    if (letter == 'm' && view.ndim == 4) {
+      const bool full = view.shape[2] == shape_.n && shape_.n * shape_.parts <= kMostRows;
+      depth_ = full ? shape_.n : 1;
     }
     if (!has_dtype(view, letter)) return refuse(PyExc_TypeError, "has the wrong dtype");
     const size_t bytes = entries(letter) * item_size(letter);
@@ -122,7 +129,7 @@ class Call {
   char *arrays_[kMostArrays], *copies_[kMostArrays];
   size_t steps_[kMostArrays], chunk_ = 1;
   Py_ssize_t rows_ = 0;
-  int count_ = 0, slots_ = 0;
+  int count_ = 0, slots_ = 0, depth_ = 0;
   char real_ = 'd';
   double scalars_[kMostArrays];
   std::atomic<size_t> next_{0};
@@ -133,7 +140,7 @@ class Call {
     int64_t rows;
     int bits;
     char* memory = exchange.memory(tensor, &rows, entries(letter), &bits);
-    if (!memory || (bits != 32 && bits != 64) || (letter == 'f' && shape_.parts == 2)) return false;
+    if (!memory || (bits != 32 && bits != 64) || is_complex(letter)) return false;
     const char found = bits == 32 ? 'f' : 'd';
     if (number == 0) rows_ = rows, real_ = found;
     arrays_[number] = memory, steps_[number] = entries(letter) * item_size(letter);
@@ -151,6 +158,8 @@ class Call {
       case 'p': return shape_.ambient();
       case 't': return shape_.tangent();
       case 'f': return shape_.factor();
+      case 'l': return shape_.matrices() * shape_.factor();
+      case 'm': return size_t(shape_.matrices()) * depth_ * shape_.n * shape_.parts;
       case 'w': return shape_.r * shape_.r;
       case 'h': return size_t(slots_) * shape_.ambient();
       case 'o': return slots_ * slots_;
@@ -158,6 +167,8 @@ class Call {
       default: return std::isdigit(letter) ? letter - '0' : 1;
     }
   }
+
+  bool is_complex(char letter) const { return shape_.parts == 2 && std::strchr("flm", letter); }
 
   char type(char letter) const {
     if (letter == 'b' || letter == 'i') return letter == 'b' ? '?' : 'q';
@@ -168,7 +179,7 @@ class Call {
 
   bool has_dtype(const Py_buffer& view, char letter) const {
     const char* format = view.format;
-    if (letter == 'f' && shape_.parts == 2 && *format++ != 'Z') return false;
+    if (is_complex(letter) && *format++ != 'Z') return false;
     const char found = format[0] == 'l' && view.itemsize == 8 ? 'q' : format[0];
     return found == type(letter) && !format[1];
   }
@@ -185,11 +196,11 @@ class Call {
 
   template <class T>
   void take_chunks(Function<T> function) {
-    Pool pool(Pair<T>::block_bytes(shape_));
+    Pool pool(Pair<T>::block_bytes(shape_, depth_));
     const size_t rows = rows_;
     for (size_t first; (first = next_.fetch_add(chunk_)) < rows;) {
       for (size_t index = first; index < std::min(first + chunk_, rows); index++) {
-        Row row{arrays_, steps_, index, rows, slots_};
+        Row row{arrays_, steps_, index, rows, slots_, depth_};
         function(Pair<T>(shape_, &pool, row.point<T>()), row);
       }
     }

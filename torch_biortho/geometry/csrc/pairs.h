@@ -1,15 +1,12 @@
 // The geometry of one pair, with the formulas and the symbols of _coordinates.py. Z stands for Yᴴ.
-//
-// A complex entry a + ib is held as the real block [[a, b], [−b, a]]. Products, adjoints and
-// inverses of such matrices are those of real ones, and their even rows are the complex memory.
 
 #pragma once
 
-#include "factor.h"
+#include "kronecker.h"
 
 namespace {
 
-enum Metric { kEuclidean, kInvariant, kRelative, kRoughlyEuclidean };
+enum Metric { kEuclidean, kInvariant, kRelative, kRoughlyEuclidean, kLearnt, kXLeads, kYLeads };
 
 // From this size, two products cost less than the solve of a Cayley step.
 constexpr int kSeriesFrom = 32;
@@ -20,22 +17,14 @@ constexpr double kMildCondition = 1e5;
 // Up to this ratio of its weights, single precision solves a Sylvester equation to a few digits.
 constexpr double kMildWeights = 1e6;
 
-// The sizes of an r × n pair. Lengths count real numbers.
-struct Shape {
-  int r, n, parts;
-
-  bool square() const { return r == n; }
-  int half() const { return r * n * parts; }
-  int ambient() const { return 2 * half(); }
-  int tangent() const { return square() ? half() : ambient(); }
-  int factor() const { return r * r * parts; }
-};
-
 // G = P diag(g) Pᴴ and H = Q diag(h) Qᴴ, with weights 1 / (gᵢ + hⱼ). A square pair has only P.
 template <class T>
 struct Factors {
   T *P, *Q, *weights;
   bool rough;  // whether a few digits of a solution will do
+  T *L, *R;    // of the learnt metric, with `depth` rows of R for each matrix
+  int depth;
+  T share;  // of a wide pair's correction that X takes, where it is oblique
 };
 
 template <class T>
@@ -45,18 +34,15 @@ class Newton;
 
 // Vectors come and go as flat memory, and an output may not overlap an input.
 template <class T>
-class Pair : public Shape {
+class Pair : public Layout<T> {
  public:
   using M = Matrix<T>;
+  using L = Layout<T>;
+  using L::r, L::n, L::parts, L::square, L::half, L::ambient, L::tangent, L::pool;
+  using L::scratch, L::load, L::load_weights, L::store, L::store_product;
 
   Pair(const Shape& shape, Pool* pool, const T* x)
-      : Shape(shape), pool(pool), X(load(x, n)), Z(load(x + half(), n)) {}
-
-  // The bytes that hold any of its matrices, or one flat vector.
-  static size_t block_bytes(const Shape& s) {
-    return sizeof(T) * padded<T>(2 * s.r) * padded<T>(s.parts * s.n);
-  }
-  M scratch() const { return M(pool, 1, ambient()); }
+      : L(shape, pool), X(load(x, n)), Z(load(x + half(), n)) {}
 
   NOINLINE void pull(const T* ambient, T* e) const {
     if (square()) return restrict(X, Z, ambient, 1, e);
@@ -65,18 +51,37 @@ class Pair : public Shape {
   }
 
   // The oblique projection onto the tangent space.
-  NOINLINE void drop(const T* ambient, T* a) const { restrict(Z, X, ambient, 0.5, a); }
+  NOINLINE void drop(T share, const T* ambient, T* a) const {
+    if (square()) return restrict(Z, X, ambient, 0.5, a);
+    M U = load(ambient, n), V = load(ambient + half(), n), C = cross(Z, X, U, V);
+    store_product(a, C, X, -share, U.data);
+    store_product(a + half(), adjoint(C), Z, share - 1, V.data);
+  }
 
   NOINLINE void push(const T* a, T* ambient) const { extend(X, Z, a, 1, ambient); }
 
   // The adjoint of `drop`.
-  NOINLINE void lift(const T* e, T* ambient) const {
-    square() ? extend(Z, X, e, 0.5, ambient) : restrict(X, Z, e, 1, ambient);
+  NOINLINE void lift(int, const Factors<T>& factors, const T* e, T* ambient) const {
+    if (square()) return extend(Z, X, e, 0.5, ambient);
+    restrict(X, Z, e, 1, ambient, factors.share, 1 - factors.share);
+  }
+
+  Kronecker<T> learnt(const Factors<T>& factors, int which) const {
+    return {*this, factors.L, factors.R, factors.depth, which};
   }
 
   NOINLINE void gradient(int metric, const Factors<T>& factors, const T* e, T* a) const {
     if (metric == kRelative) {
       std::copy_n(e, tangent(), a);
+    } else if (metric == kLearnt && square()) {
+      store(learnt(factors, 0).gradient(load(e, n)), a);
+    } else if (metric == kLearnt) {
+      M lifted = scratch(), free = scratch();
+      lift(metric, factors, e, lifted.data);
+      for (int k = 0; k < 2; k++) {
+        store(learnt(factors, k).gradient(load(lifted.data + k * half(), n)), free.data + k * half());
+      }
+      drop(factors.share, free.data, a);
     } else if (square() && metric == kEuclidean) {
       M P = load(factors.P, r), weights = load_weights(factors.weights), E = load(e, n);
       const double top = factors.rough && sizeof(T) > 4 ? largest_if_mild(factors.weights) : 0;
@@ -113,7 +118,7 @@ class Pair : public Shape {
   }
 
   NOINLINE void project(int metric, const Factors<T>& factors, const T* ambient, T* a) const {
-    if (metric != kEuclidean) return drop(ambient, a);
+    if (metric != kEuclidean) return drop(factors.share, ambient, a);
     M e = scratch();
     if (square()) pull(ambient, e.data);
     gradient(metric, factors, square() ? e.data : ambient, a);
@@ -129,9 +134,13 @@ class Pair : public Shape {
     return std::max(way(size * std::pow(squared_norm(product(second, second)), 0.125)), enough);
   }
 
-  // The least change that cancels UV, for a wide pair's step (U, V).
-  NOINLINE void swerve(const Factors<T>& factors, const T* a, T* out) const {
+  // For a wide pair's step (U, V), the change that cancels UV: the least, or that of one half.
+  NOINLINE void swerve(int metric, const Factors<T>& factors, const T* a, T* out) const {
     M UV = product(load(a, n), transposed(load(a + half(), n)));
+    if (metric != kEuclidean) {
+      store_product(out, UV, X, -factors.share);
+      return store_product(out + half(), adjoint(UV), Z, factors.share - 1);
+    }
     M weights = load_weights(factors.weights);
     M multiplier = sylvester(load(factors.P, r), load(factors.Q, r), weights, UV);
     store_product(out, multiplier, Z, -1), store_product(out + half(), adjoint(multiplier), X, -1);
@@ -178,7 +187,6 @@ class Pair : public Shape {
   friend class Training<T>;
   friend class Newton<T>;
 
-  Pool* pool;
   M X, Z;
 
   T squared_norm(const M& A) const { return dot(A, A) / parts; }
@@ -189,7 +197,7 @@ class Pair : public Shape {
   }
 
   NOINLINE void restrict(const M& A, const M& B, const T* ambient, T factor, T* out,
-                         T alpha = 0.5, T beta = 0.5) const {
+                         T alpha = 0, T beta = 0) const {
     M U = load(ambient, n), V = load(ambient + half(), n);
     if (square()) {
       return store_product(out, B, transposed(V), -factor, product(U, transposed(A), factor).data);
@@ -258,66 +266,6 @@ class Pair : public Shape {
     const Matrix<U> V = eigenvectors(difference, tolerance / 4 / size, g);
     store(converted<T>(transposed(V), 1), vectors);
     for (int i = 0; i < r; i++) g[i] = of_X / of_Z * std::exp(std::asinh(size * g[i] / 2));
-  }
-
-  // r rows of `cols` entries.
-  M load(const T* from, int cols) const {
-    if (parts == 1 && cols % kLanes<T> == 0) return M(pool, r, cols, from);
-    return copy_in(from, cols);
-  }
-
-  NOINLINE M copy_in(const T* from, int cols) const {
-    constexpr int W = kLanes<T>;
-    const int length = cols * parts, whole = length & -W, rows = r, step = parts;
-    M A(pool, rows * step, length);
-    Vector<T> lanes;
-    UNROLLED for (int k = 0; k < W; k++) lanes[k] = k;
-    const auto inside = lanes < T(length - whole);
-    for (int i = 0; i < rows; i++, from += length) {
-      T* to = A[i * step];
-      for (int j = 0; j < whole; j += W) put(to + j, get(from + j));
-      if (whole < length && whole + W <= (rows - i) * length) {  // may read into the next rows
-        put(to + whole, inside ? get(from + whole) : Vector<T>{});
-      } else if (whole < length) {
-        put(to + whole, Vector<T>{});
-        UNROLLED for (int k = 0; k < W; k++) {
-          if (whole + k < length) to[whole + k] = from[whole + k];
-        }
-      }
-      for (int j = 0; step == 2 && j < A.stride; j += 2) {
-        to[A.stride + j] = -to[j + 1], to[A.stride + j + 1] = to[j];
-      }
-    }
-    return A;
-  }
-
-  NOINLINE M load_weights(const T* from) const {
-    if (parts == 1) return load(from, r);
-    M weights = identity<T>(pool, 2 * r);
-    for (int i = 0; i < 2 * r; i++) {
-      for (int j = 0; j < 2 * r; j++) weights[i][j] = from[i / 2 * r + j / 2];
-    }
-    return weights;
-  }
-
-  // Straight to its place, if its rows need no padding.
-  void store_product(T* to, const Left<T>& A, const M& B, T alpha, const T* base = nullptr) const {
-    if (parts == 1 && B.cols == B.stride) multiply<T>(to, base, alpha, A, B.data, B.stride);
-    else store(product(A, B, alpha, base), to);
-  }
-
-  NOINLINE void store(const M& A, T* to) const {
-    constexpr int W = kLanes<T>;
-    const int length = A.cols, rows = r, down = parts * A.stride;
-    const T* from = A.data;
-    for (int i = 0; i < rows; i++, to += length, from += down) {
-      int j = 0;  // what spills into the next rows is overwritten by them
-      for (; j < length && j + W <= (rows - i) * length; j += W) put(to + j, get(from + j));
-      if (j >= length) continue;
-      UNROLLED for (int k = 0; k < W; k++) {
-        if (j + k < length) to[j + k] = from[j + k];
-      }
-    }
   }
 };
 
