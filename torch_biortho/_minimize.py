@@ -54,8 +54,8 @@ def minimize(
         numpy: give NumPy arrays to f and the other functions, and put them in the result. It
             needs `gradient`, and reads a list as float64. The functions may always return arrays.
         method: ``"cg"``, ``"lbfgs"``, ``"trust-region"``, or ``"auto"``: L-BFGS, and the trust
-            region where that crawls. Above about a million variables, it keeps a shorter history.
-            With `rule`, ``"auto"`` means CG.
+            region where that crawls, or Newton's method if the loss is a distance. Above about a
+            million variables, it keeps a shorter history. With `rule`, ``"auto"`` means CG.
         metric: ``"euclidean"``, ``"invariant"``, ``"relative"`` for square pairs, or ``"auto"``,
             by which each problem finds the one that suits its cost, or learns one.
         gradient: ``(X, Y) -> (∂f/∂X, ∂f/∂Y)``, in place of autograd and in its convention.
