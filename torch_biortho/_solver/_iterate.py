@@ -114,8 +114,9 @@ class Iterate(Rows):
         )
         self.note_norms(table[: len(norms)], np.ones_like(finite))
         self.note_noise(self.measured_noise)
-        if self.space.choose_first_metric(self.x, self.differential, self.sizes):
-            self.gradient = self.precondition(self.differential)
+        switched = self.space.choose_first_metric(self.x, self.differential, self.sizes)
+        if some(self._rescale(self.reach, finite, self._range)) or switched:
+            self.restore()
             self.note_norms(read(*self.norms(measured=True)), finite)
         return finite
 

@@ -17,8 +17,9 @@ _MAX_TRIALS = 30
 # slope at the end of a long step is only approximate, and may never pass.
 _NARROW = 0.1
 # The share of a random direction in the first step, which leaves a start's symmetry behind. It is
-# small, since it stays in whatever the cost ignores.
-_NUDGE = 0.002
+# small, since it stays in whatever the cost ignores. The metric may see nothing of what it does to
+# a small half, so it is also held to the second share of the step's relative length.
+_NUDGE, _MOST_NUDGE = 0.002, 0.1
 # Columns of a bracket's end. Values and slopes are in units of the first slope's magnitude.
 _T, _VALUE, _SLOPE = range(3)
 _ORIGIN = np.array([0.0, 0.0, -1.0])
@@ -79,7 +80,8 @@ class LineSearch(Rows):
             e = at.random_differential()
             aside = at.precondition(e)
             share = _NUDGE * (dot(at.differential, at.gradient) / dot(e, aside)).sqrt()
-            descent.addcmul_(aside, share.nan_to_num_(0, 0, 0).unsqueeze(1))
+            most = _MOST_NUDGE * at.space.speed(at.x, descent) / at.space.speed(at.x, aside)
+            descent.addcmul_(aside, share.minimum(most).nan_to_num_(0, 0, 0).unsqueeze(1))
         self.direction.restart(at, wanted)
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:

@@ -150,7 +150,7 @@ class Progress(Growth):
             self.softest = np.where(moved & softer & (curvature > 0), curvature, self.softest)
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
         self.note_growth(at, moved)
-        if some(self.growth > MOVED_OUT):
+        if some(at.sizes > MOVED_OUT * self.start_sizes):
             self._conclude(at, moved & (self._excess(at) > 1), DIVERGED)
             self._hand_over(moved & self.has_vanished(at))  # a tail would go on until it underflows
         self._accept_if_asked(at, moved)
