@@ -10,7 +10,7 @@ from solving import each_float, each_solver, each_way, leaf, second_order, solve
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, space_of
-from torch_biortho.geometry import idle_jumps
+from torch_biortho.geometry import balanced, idle_jumps
 
 
 @each_way
@@ -258,7 +258,9 @@ def test_a_shallow_minimum_far_out_is_no_divergence_in_single_precision(solver):
 
 
 @each_solver
-@pytest.mark.parametrize(("max_eval", "has_minimum"), [(3, True), (5, True), (12, False)])
+@pytest.mark.parametrize(
+    ("max_eval", "has_minimum"), [(3, True), (5, True), (8, False), (12, False)]
+)
 def test_many_short_steps_reach_the_status_of_a_point_that_has_grown(solver, max_eval, has_minimum):
     w = tb.parameter(torch.tensor([[1.1, 0.2], [-0.1, 0.9]], dtype=torch.float64))
     optimizer, N = solver([w], max_eval=max_eval), JORDAN[:2, :2].to(w)
@@ -334,16 +336,15 @@ def test_a_classifier_with_a_hinge_converges_far_out(method, dtype, power):
 
 @each_way
 @each_float
-def test_a_likelihood_whose_variance_vanishes_is_not_converged(method, dtype):
+def test_a_likelihood_whose_variance_vanishes_diverges(method, dtype):
+    """A search that hits X = T exactly goes on until the exponential overflows."""
     X0, T = torch.eye(3) + 0.1 * torch.randn(2, 6, 3, 3, dtype=dtype)
 
     def cost(X, Y, log_sigma, T):
         return squares(X - T) * (-2 * log_sigma).exp() + 9 * log_sigma
 
     result = tb.minimize(cost, X0, free=[X0.new_zeros(6)], data=[T], method=method, max_iter=300)
-    assert not result.converged.any()
-    # A search that hits X = T exactly goes on until the exponential overflows, and stalls there.
-    assert method != "trust-region" or (result.status == tb.Status.DIVERGED).any()
+    assert (result.status == tb.Status.DIVERGED).all()
 
 
 def test_an_idle_row_that_has_drifted_is_reset_without_touching_the_others():
@@ -414,3 +415,19 @@ def test_the_large_coefficients_of_a_polynomial_are_no_divergence(method, degree
     result = tb.minimize(lambda X, Y, A, y: squares(A @ X.mT - y), X0, data=(A, y), method=method)
     assert not (result.status == tb.Status.DIVERGED).any()
     assert (result.loss / least - 1)[result.converged].abs().max() < 1e-2
+
+
+def test_a_pair_in_small_units_that_turns_singular_diverges():
+    """Y has to cross to the other sign of the determinant. X stays far below 1 all the way."""
+    T = 1e6 * torch.tensor([1.0, 1, -1]).diag() + 1e5 * torch.randn(8, 3, 3)
+    result = tb.minimize(
+        lambda X, Y, T: squares(Y - T), 1e-6 * torch.eye(3).repeat(8, 1, 1), data=[T]
+    )
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
+def test_a_drift_of_the_scale_alone_has_a_way_back():
+    X = torch.randn(1, 3, 3) * torch.tensor([1, 10, 100])
+    pairs = balanced(pack(1e3 * X, X.inverse() / 1e3))
+    shrunk = [x[:, 0] / X for x in pairs]
+    assert any(ratio.max() < 1 and ratio.std() < 1e-4 * ratio.mean() for ratio in shrunk)

@@ -182,3 +182,20 @@ def test_a_manifolds_parameter_is_welcome_where_it_cannot_move_the_points():
     report = solve(tb.optim.LBFGS, parameters, loss)
     assert report.converged
     assert report.loss < 1e-12
+
+
+@each_solver
+def test_an_ill_conditioned_covariance_is_fitted_in_single_precision(solver):
+    """A step that is short beside the largest eigenvalue can overrun the smallest."""
+    Q = torch.linalg.qr(torch.randn(6, 5, 5, dtype=torch.float64)).Q
+    values = torch.logspace(0.5, 5, 5, dtype=torch.float64)
+    C = (Q * values @ Q.mT).float()
+    manifold = geoopt.SymmetricPositiveDefinite()
+    x = geoopt.ManifoldParameter(torch.eye(5).repeat(6, 1, 1), manifold=manifold)
+
+    def loss():
+        return x.slogdet()[1] + torch.linalg.solve(x, C).diagonal(0, 1, 2).sum(1)
+
+    report = solve(solver, [x], loss)
+    assert (report.loss - 5 - values.log().sum()).abs().max() < 0.02
+    assert not (report.status == tb.Status.DIVERGED).any()

@@ -288,3 +288,38 @@ def test_a_restart_is_confirmed_where_the_whole_loss_is_cancellation(dtype):
     result = tb.minimize(cost, answer.mT, data=(G, b, squares(A @ answer)))
     assert relative_error(result.X, answer.mT) < 1e-2
     assert result.converged.sum() >= 30
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_a_homography_in_pixels_is_found_in_single_precision(method):
+    """Its entries differ by 400,000, so norms say little of what rounding does to the loss."""
+    answer = torch.tensor([[1.1, 0.1, 40], [-0.05, 0.9, -25], [1e-4, 2e-4, 1]], dtype=torch.float64)
+
+    def mapped(H, points):
+        images = points @ H[..., :2].mT + H[..., None, :, 2]
+        return images[..., :2] / images[..., 2:]
+
+    def cost(X, Y, p, q):
+        return squares(mapped(X, p) - q) + squares(mapped(Y, q) - p)
+
+    p = 640 * torch.rand(24, 40, 2, dtype=torch.float64)
+    q = mapped(answer, p) + torch.randn_like(p)
+    least = tb.minimize(cost, answer.repeat(24, 1, 1), data=(p, q)).loss
+    X0, data = torch.eye(3).repeat(24, 1, 1), (p.float(), q.float())
+    result = tb.minimize(cost, X0, data=data, method=method, max_iter=200)
+    assert (result.converged & (result.loss < 1.001 * least)).sum() >= 21
+
+
+@pytest.mark.parametrize("scale", [1e-13, 1e13])
+def test_single_precision_solves_a_problem_in_extreme_units(scale):
+    cost, X0, answer = known_problem(3, 3, torch.float32)
+    result = tb.minimize(lambda X, Y: cost(X / scale, Y * scale), scale * X0)
+    assert result.converged
+    assert relative_error(result.X / scale, answer) < 1e-4
+
+
+def test_the_first_steps_nudge_does_not_swamp_a_small_half():
+    Phi, Psi = 1e-8 * torch.randn(3, 7).double(), 1e8 * torch.randn(7, 3).double()
+    result = tb.minimize(lambda X, Y: squares(X - Phi) + squares(Y - Psi), Phi, max_eval=40)
+    assert result.converged
+    assert relative_error(result.Y, Psi) < 1e-12

@@ -244,6 +244,11 @@ class Progress(Growth):
         self._conclude(at, at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL), failure)
         return active & ~helped
 
+    def strike(self, at: Iterate, unfinished: Mask) -> None:
+        """Count a model that had no room to end as one that achieved nothing."""
+        self.idle = self.idle + unfinished
+        self._conclude(at, unfinished & (self.idle >= _STRIKES_TO_FAIL), Status.STALLED)
+
     def settle(self, checked: Mask, moved: Mask) -> None:
         """After the last check, a verdict stands unless the problem found a way on."""
         self.status = np.where(checked & ~moved, self.verdict, self.status)
@@ -263,6 +268,10 @@ class Progress(Growth):
     def is_gaining(self, at: Iterate) -> Mask:
         """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
         return self.milestones[:, 1] - at.loss > self.material(at)
+
+    def has_failed_in_full_fall(self, at: Iterate, outward_slope: Numbers) -> Mask:
+        failed = ~np.isin(self.verdict, (RUNNING, CONVERGED)) & (self.growth > GROWN)
+        return failed & (-outward_slope > self._last_fall(at)) & (self._last_fall(at) > at.noise)
 
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)

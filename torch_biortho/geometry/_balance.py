@@ -16,6 +16,7 @@ def balanced(x: Tensor) -> Iterator[Tensor]:
     L, rows = orthonormalise(X)
     yield _equal_norms(torch.stack([rows, L.mH @ Yh], dim=-3), dim=-1)  # the same YX
     yield _equal_norms(x, dim=-1)  # (DX, YD⁻¹) for a diagonal D
+    yield _equal_norms(x, dim=(-2, -1))  # (cX, Y/c)
     if is_square(x):
         yield _equal_norms(x, dim=-2)  # (XD, D⁻¹Y)
     else:
@@ -46,6 +47,6 @@ def _with_pseudo_inverse(x: Tensor) -> Tensor:
     return torch.stack([X, Yh @ rows.mH @ rows], dim=-3)
 
 
-def _equal_norms(x: Tensor, dim: int) -> Tensor:
+def _equal_norms(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     norms = norm(x, dim=dim, keepdim=True)
     return x * (norms.flip(-3) / norms).sqrt()

@@ -17,8 +17,8 @@ from ._tangent import defect, normal
 
 # CG ends after so many products. More are better spent from the next point.
 _MOST_PRODUCTS = 40
-# Off the CPU, asking whether all pairs have finished is a wait, so it is done this rarely.
-_PRODUCTS_FOR_A_WAIT = 10
+# Off the CPU, asking whether all pairs have finished would be a wait, so it always makes so many.
+_UNASKED_PRODUCTS = 16
 
 Map = Callable[[Tensor], Tensor]
 
@@ -80,8 +80,8 @@ def _steihaug(
     step, p, room = torch.zeros_like(residual), precondition(residual), room.view(shape)
     pp = rz = inner(residual, p)  # with sp, the products of the step and p in that norm
     sp, enough, going = torch.zeros_like(rz), left.view(shape) ** 2 * rz, (rz > 0) & (room > 0)
-    for count in range(_MOST_PRODUCTS):
-        if (p.is_cpu or count % _PRODUCTS_FOR_A_WAIT == 0 < count) and not going.any():
+    for _ in range(_MOST_PRODUCTS if p.is_cpu else _UNASKED_PRODUCTS):
+        if p.is_cpu and not going.any():
             break
         product = hessian(p := p.where(going, 0))
         curvature, to_edge = inner(p, product), room / (sp + (sp * sp + pp * room).sqrt())

@@ -45,22 +45,27 @@ class TrustRegion(Rows):
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
+        doubted, before = active & (progress.verdict != RUNNING), progress.iterations
+        is_last_chance = at.problem.has_whole_budget
         jump = partial(self._accept, at, progress, radius=np.inf)
-        if some(doubted := active & (progress.verdict != RUNNING)):
-            before, is_last_chance = progress.iterations, at.problem.has_whole_budget
-            try:
+        try:
+            if some(doubted):
                 return self._check_verdicts(at, progress, jump, doubted)
-            except Halt as halt:  # a resumed check that cannot fit would start over for ever
-                if is_last_chance and halt.status == Status.MAX_EVAL:
-                    progress.settle(doubted & (before > 0), progress.iterations > before)
-                raise
-        if not at.problem.has_whole_budget and some(outbound := active & progress.is_outbound(at)):
-            moved = leap(at, progress, jump, outbound)
-            moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
-            progress.settle(moved, moved)
-            if some(moved):
-                return moved
-        return self._iterate(at, progress, active)
+            if not is_last_chance and some(outbound := active & progress.is_outbound(at)):
+                moved = leap(at, progress, jump, outbound)
+                moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
+                progress.settle(moved, moved)
+                if some(moved):
+                    return moved
+            return self._iterate(at, progress, active)
+        except Halt as halt:  # a resumed round that cannot fit would start over for ever
+            if is_last_chance and halt.status == Status.MAX_EVAL:
+                moved = progress.iterations > before
+                if some(doubted):
+                    progress.settle(doubted & (before > 0), moved)
+                else:
+                    progress.strike(at, active & (before > 0) & ~moved)
+            raise
 
     def _iterate(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         at.measure_reach()
@@ -124,7 +129,9 @@ class TrustRegion(Rows):
             believed = (refusals == 0) | (trial.slope >= 0.9 * trial.first_slope)
             by_slopes = np.where(believed, t * (trial.first_slope + trial.slope) / 2, np.nan)
             ratio = np.where(hidden, by_slopes / predicted, ratio)
-            accepted = searching & (ratio > _ACCEPTED) & (predicted < 0) & (length > 0)
+            # A negative curvature may be a difference's error, so the slope's own fall is enough.
+            enough = _ACCEPTED * np.fmin(t * step.slope / predicted, 1).clip(0)
+            accepted = searching & (ratio > enough) & (predicted < 0) & (length > 0)
             searching = searching & ~(accepted | last | hidden & was_hidden)
             searching &= (length > 4 * at.problem.eps) | np.isnan(trial.t)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...geometry import Biorthogonal, kernels_for, require_supported, working_dtype
 from ._compiled import CompiledSquare, CompiledWide
 from ._flat import Flat
-from ._geoopt import Geoopt
+from ._geoopt import Geoopt, PositiveDefinite
 from ._leading import LeadingPairs
 from ._pairs import SquarePairs
 from ._product import Product
@@ -112,7 +112,10 @@ def _space(
     if block.kind == "flat":
         return Flat(shape, dtype, metric)
     if block.kind == "geoopt":
-        return Geoopt(shape, dtype, manifold, batch, block.dtype, metric)
+        is_definite = isinstance(manifold, geoopt.SymmetricPositiveDefinite)
+        return (PositiveDefinite if is_definite else Geoopt)(
+            shape, dtype, manifold, batch, block.dtype, metric
+        )
     (r, n), arguments = shape[-2:], (shape, dtype, manifold.metric, metric, block.dtype)
     if math.prod(shape[:-3]) == 1 and (kernels := kernels_for(r, n, dtype, device)):
         return (CompiledSquare if r == n else CompiledWide)(kernels, *arguments)

@@ -11,7 +11,7 @@ import torch
 from geoopt.manifolds.siegel.siegel import SiegelManifold
 from torch import Tensor
 
-from ...geometry import norm
+from ...geometry import norm, solve
 from .._rows import dot, stored
 from ._space import Bend, Space
 
@@ -159,3 +159,22 @@ class Geoopt(Space):
     def _call(self, operation: Operation, x: Tensor, vector: Tensor) -> Tensor:
         result = operation(self._unfold(x), self._unfold(vector))
         return self.flat(result.to(self.dtype), len(x))
+
+
+class PositiveDefinite(Geoopt):
+    """A step counts against each eigenvalue, since the largest says nothing of the smallest."""
+
+    def speed(self, x: Tensor, a: Tensor) -> Tensor:
+        relative = solve(self._unfold(x), self._unfold(a))
+        return self._of_eigenvalues(relative, x) / self._rank**0.5
+
+    def reach(self, x: Tensor, e: Tensor) -> Tensor:
+        return self._of_eigenvalues(self._unfold(x) @ self._unfold(e), x) * self._rank**0.5
+
+    @property
+    def _rank(self) -> int:
+        return self.size // self.shape[-1]
+
+    def _of_eigenvalues(self, M: Tensor, x: Tensor) -> Tensor:
+        """The norm of M's eigenvalues, which are real."""
+        return (M * M.mT).reshape(len(x), -1).sum(1).abs().sqrt().to(x.dtype)

@@ -295,10 +295,10 @@ class SquarePairs(Pairs):
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
         Y, U = self._pairs(x).select(1, 1).mH, self._pairs(step).select(1, 0)
         both = torch.stack([norm(e, 1), norm(self.flat(Y.bmm(U), len(x)), 1)])
-        return [self._norms(x), self._norms(step), self._norms(egrad), both]
+        return [self._norms(x), self._norms(step), (x * egrad).abs_().sum(1), both]
 
     def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
-        return Survey(sizes, (length / sizes).max(1), (rounding * sizes).sum(1), *reach)
+        return Survey(sizes, (length / sizes).max(1), rounding, *reach)
 
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         return norm(e, 1)

@@ -64,6 +64,20 @@ double length(const T* a, int count) {
   return std::sqrt(inner(a, a, count));
 }
 
+// Σ |aᵢbᵢ|.
+template <class T>
+NOINLINE double entrywise(const T* a, const T* b, int count) {
+  Vector<T> sums{};
+  int i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) {
+    const Vector<T> terms = get(a + i) * get(b + i);
+    sums += terms < 0 ? -terms : terms;
+  }
+  T sum = sum_of_lanes<T>(sums);
+  for (; i < count; i++) sum += std::abs(a[i] * b[i]);
+  return sum;
+}
+
 template <class T, void (Pair<T>::*Map)(const T*, T*) const>
 void map(const Pair<T>& x, Row row) {
   const T* vector = row.take<T>();
@@ -165,7 +179,7 @@ void examine(const Pair<T>& x, Row row) {
       of_X,
       of_Y,
       std::max(length(chord, half) / of_X, length(chord + half, half) / of_Y),
-      by_sizes(egrad),
+      x.square() ? entrywise(point, egrad, 2 * half) : by_sizes(egrad),
       x.square() ? length(e, tangent) : by_sizes(e),
       x.square() ? x.distortion(chord) : 0,
   });
