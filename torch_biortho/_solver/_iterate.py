@@ -184,9 +184,10 @@ class Iterate(Rows):
         if some(wanted := moved & self.scored) and some(began := self.space.begin_learning(wanted)):
             self._count_trials(-self.trials * began)  # a new rival is compared often
 
-    def note_modelled(self, moved: Mask, modelled: Mask) -> None:
+    def note_modelled(self, wanted: Mask, modelled: Mask) -> None:
+        """Comparisons of the metrics rest during Newton's steps, and begin again after them."""
         if some(modelled) or some(self.modelled):
-            self.modelled = pick(moved, modelled, self.modelled)
+            self.modelled = pick(wanted, modelled, self.modelled)
             self._count_trials(-self.trials * modelled)
 
     def stop_learning(self, wanted: Mask) -> Mask:

@@ -32,7 +32,7 @@ def _quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 
 def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
     affordable = _HISTORY_ENTRIES // (2 * at.space.size)
-    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY), lazy=True)
+    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY))
 
 
 METHODS = {

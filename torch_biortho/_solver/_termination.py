@@ -270,6 +270,7 @@ class Progress(Growth):
         return self.milestones[:, 1] - at.loss > self.material(at)
 
     def has_failed_in_full_fall(self, at: Iterate, outward_slope: Numbers) -> Mask:
+        """Whether a grown point was stopped while its loss fell outward as fast as ever."""
         failed = ~np.isin(self.verdict, (RUNNING, CONVERGED)) & (self.growth > GROWN)
         return failed & (-outward_slope > self._last_fall(at)) & (self._last_fall(at) > at.noise)
 

@@ -40,14 +40,15 @@ class QuasiNewton(Direction):
 
     slope_left = 0.9
 
-    def __init__(self, at: Iterate, history_size: int, lazy: bool = False) -> None:
+    def __init__(self, at: Iterate, history_size: int) -> None:
         super().__init__(at)
         self._slots, self._tiny = history_size, torch.finfo(at.x.dtype).tiny
         self.covector = torch.zeros_like(at.x)
         self.pairs, self.gamma = np.zeros(len(at.x), dtype=np.int64), np.ones(len(at.x))
-        self._allocate(at.x, 0 if lazy else history_size)
+        self._allocate(at.x)
 
-    def _allocate(self, x: Tensor, slots: int) -> None:
+    def _allocate(self, x: Tensor) -> None:
+        slots = self._slots
         self.S, self.Y = (x.new_zeros(len(x), slots, x.shape[1]) for _ in range(2))
         self.R_inverse, self.sy = x.new_zeros(len(x), slots, slots), x.new_zeros(len(x), 1, slots)
 
@@ -75,8 +76,8 @@ class QuasiNewton(Direction):
     def turn(
         self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
     ) -> Numbers:
-        if self.S.shape[1] == 0:
-            self._allocate(at.x, self._slots)
+        if self.S.shape[1] < self._slots:
+            self._allocate(at.x)
         sy, gamma = products[0], products[0] / products[1]
         # Only positive curvature keeps the model convex. 1 / sy has to fit the dtype.
         learning = wanted & (sy > self._tiny) & np.isfinite(np.log(gamma))

@@ -26,6 +26,14 @@ _FORCING = (1e-3, 0.05)
 class Structured(QuasiNewton):
     """A problem takes Newton's steps until one is not explained, and then fills its history."""
 
+    def __init__(self, at: Iterate, history_size: int) -> None:
+        super().__init__(at, 0)
+        self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
+
+    def restart(self, at: Iterate, wanted: Mask) -> None:
+        super().restart(at, wanted)
+        at.note_modelled(wanted, np.zeros_like(wanted))
+
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
         if not self._may_apply(at):
             return super().products(at, last, wanted)

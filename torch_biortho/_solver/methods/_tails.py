@@ -48,10 +48,8 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
                 leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
         on_tail = _has_underflowed(at, growth, share, on_plateau)
-        # Stopped while the loss still fell outward as fast as ever, and beyond, it overflows.
-        on_tail |= (
-            left & ~np.isfinite(trial.loss) & progress.has_failed_in_full_fall(at, first_slope)
-        )
+        overflows = left & ~np.isfinite(trial.loss)
+        on_tail |= overflows & progress.has_failed_in_full_fall(at, first_slope)
         if some(hidden):
             on_tail |= _stretch(at, growth, share, _LOOK_BACK, hidden).change > 10 * at.noise
         progress.find_tail(on_tail)

@@ -46,6 +46,7 @@ class TrustRegion(Rows):
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
         doubted, before = active & (progress.verdict != RUNNING), progress.iterations
+        at.note_modelled(active, np.zeros_like(active))
         is_last_chance = at.problem.has_whole_budget
         jump = partial(self._accept, at, progress, radius=np.inf)
         try:

@@ -113,9 +113,8 @@ def _space(
         return Flat(shape, dtype, metric)
     if block.kind == "geoopt":
         is_definite = isinstance(manifold, geoopt.SymmetricPositiveDefinite)
-        return (PositiveDefinite if is_definite else Geoopt)(
-            shape, dtype, manifold, batch, block.dtype, metric
-        )
+        kind = PositiveDefinite if is_definite else Geoopt
+        return kind(shape, dtype, manifold, batch, block.dtype, metric)
     (r, n), arguments = shape[-2:], (shape, dtype, manifold.metric, metric, block.dtype)
     if math.prod(shape[:-3]) == 1 and (kernels := kernels_for(r, n, dtype, device)):
         return (CompiledSquare if r == n else CompiledWide)(kernels, *arguments)

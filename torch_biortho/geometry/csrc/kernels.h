@@ -172,7 +172,9 @@ void examine(const Pair<T>& x, Row row) {
   x.pull(egrad, e);
   add<T>(chord, point, -1, old_point, 2 * half);
   const double of_X = length(point, half), of_Y = length(point + half, half);
-  auto by_sizes =  [&](const T* v) { return length(v, half) * of_X + length(v + half, half) * of_Y; };
+  auto by_sizes = [&](const T* v) {
+    return length(v, half) * of_X + length(v + half, half) * of_Y;
+  };
   row.report({
       inner(old_e, direction, tangent),
       inner(e, heading, tangent),
@@ -213,7 +215,7 @@ void learn(const Pair<T>& x, Row row) {
   const int metric = row.metric(), half = x.half(), tangent = x.tangent();
   const Factors<T> factors = row.all_factors<T>();
   const T *step = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
-  const bool wanted = *row.take<bool>() ;
+  const bool wanted = *row.take<bool>();
   const double rate = *row.take<double>(), pull = *row.take<double>();
   if (!wanted) return row.report({1, 1, 1});
   Matrix<T> first = x.scratch(), second = x.scratch();
@@ -351,7 +353,7 @@ using Function = void (*)(const Pair<T>&, Row);
 // Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
 //   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
 //   h a history's vectors  o its overlaps        c its curvatures
-// l and m the learnt metric's left and right factors, or None
+//   l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
 // A digit is a float64 table with so many lines.
 struct Kernel {
@@ -378,7 +380,7 @@ const Kernel kKernels[] = {
     {"examine", "pppttt", "tp8", BOTH(examine)},
     {"compare", "pffwtttppp", "9", BOTH(compare)},
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},
-    {"secant",  "piffwlmttppb", "pp2", BOTH(secant)},
+    {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
     {"secants", "pppp", "6", BOTH(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step)},

@@ -315,7 +315,9 @@ inline Matrix<T> weighed(const Matrix<T>& A, const Matrix<T>& weights) {
   Matrix<T> B(A.pool, A.rows, A.cols);
   const T *from = A.data, *by = weights.data;
   T* to = B.data;
-  for (int i = 0, size = A.size(); i < size; i += kLanes<T>) put(to + i, get(from + i) * get(by + i));
+  for (int i = 0, size = A.size(); i < size; i += kLanes<T>) {
+    put(to + i, get(from + i) * get(by + i));
+  }
   return B;
 }
 

@@ -94,7 +94,8 @@ class Newton {
 
     const V residual = {product(product(Ph, converted<U>(E, -1 / of_E)), P)};
     const M Psi_h = converted<U>(x.load(egrad + x.half(), x.n), std::sqrt(of_Z) / whole);
-    const M multiplier = product(Z, product(adjoint(Psi_h), P)), shares = weighed(residual[0], weights);
+    const M multiplier = product(Z, product(adjoint(Psi_h), P));
+    const M shares = weighed(residual[0], weights);
     for (int i = 0; i < G.rows; i++) {
       add<U>(multiplier[i], multiplier[i], -h[i] * (of_E / whole), shares[i], G.stride);
     }

@@ -79,7 +79,8 @@ class Pair : public Layout<T> {
       M lifted = scratch(), free = scratch();
       lift(metric, factors, e, lifted.data);
       for (int k = 0; k < 2; k++) {
-        store(learnt(factors, k).gradient(load(lifted.data + k * half(), n)), free.data + k * half());
+        const int first = k * half();
+        store(learnt(factors, k).gradient(load(lifted.data + first, n)), free.data + first);
       }
       drop(factors.share, free.data, a);
     } else if (square() && metric == kEuclidean) {
