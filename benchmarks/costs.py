@@ -9,8 +9,9 @@ photograph, uneven weights, and models of springs. torch has a strong-Wolfe sear
 10, and writes Y as inv(X), or as Z inv(XZ) if X is wide.
 
 The time of one evaluation is the mean over the first 40 of the paper's problem, setting up
-included. The work of confirming compares whole solves with ones whose `tolerance_change` is just
-too loose for that check. It is negative where the check's second-order steps shorten a solve.
+included. The default method has finished after about 11, so setting up weighs more in its figure.
+The work of confirming compares whole solves with ones whose `tolerance_change` is just too loose
+for that check. It is negative where the check's second-order steps shorten a solve.
 """
 
 import contextlib

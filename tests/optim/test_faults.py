@@ -293,12 +293,18 @@ def test_thousands_of_iterations_neither_drift_nor_grow(solver):
     square, wide = tb.parameter(torch.eye(4)), tb.parameter(torch.eye(2, 5))
     options = {"max_inner": 1} if solver is tb.optim.TrustRegion else {}
     optimizer, sizes = solver([square, wide], max_iter=25, tolerance_change=0, **options), []
+
+    def step():
+        a, b = torch.randn_like(square), torch.randn_like(wide)
+        optimizer.step(closure_of(lambda: (square - a).square().sum() + (wide - b).square().sum()))
+
     for goal in (100, 2000):
         while optimizer.report is None or optimizer.report.iterations < goal:
-            a, b = torch.randn_like(square), torch.randn_like(wide)
-            optimizer.step(
-                closure_of(lambda a=a, b=b: (square - a).square().sum() + (wide - b).square().sum())
-            )
+            step()
+        # Some losses leave a learnt metric behind, but none does after one iteration.
+        optimizer.param_groups[0]["max_iter"] = 1
+        step()
+        optimizer.param_groups[0]["max_iter"] = 25
         sizes.append(live_bytes())
     assert max(residual(square), residual(wide)) < 1e-5
     assert sizes[1] <= sizes[0]
