@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --constraint .ci/constraints.txt
+# Most of the installed modules are never imported, so compiling them all would be wasted.
+INSTALL := $(BIN)/python -m pip install --no-compile --constraint .ci/constraints.txt
 STAMPS := .venv/.examples .venv/.dev .venv/.bench
 
 # Written so that any old Python can run it.
@@ -13,7 +14,8 @@ VENV_WORKS = test -f .venv/pyvenv.cfg && (. $(BIN)/activate && test "$$VIRTUAL_E
 	$(if $(wildcard $(STAMPS)),&& $(BIN)/python -c 'import torch; import geoopt')
 
 KERNELS := torch_biortho/geometry/csrc
-SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+# Without inlining, the build takes half the time, and a report names each function.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-inline
 
 .PHONY: demo test test-torch-path test-sanitized lint bench always
 
