@@ -126,6 +126,7 @@ def overheads() -> Rows:
     one = results["one evaluation"]["auto"]
     yield ["", ""]
     against = f"{one['ms']:.2f} ms, or {one['against torch']:.2f} of torch's"
+    against += f"; by CG, {results['one evaluation']['cg']['against torch']:.2f}"
     yield ["one evaluation of an 8 × 8 pair, with the solver's work", against]
     for group in ("synthetic", "applied"):
         added = results[f"{group}, added by confirming"].values()

@@ -6,7 +6,6 @@ less there than as kernels, and float64 gives them range. Tensors of a state may
 they are replaced and not changed in place.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -140,7 +139,8 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
         return function(*states)
     if len(states) > 1:
         first.align(states)
-    result = copy.copy(first)
+    result = object.__new__(type(first))  # `copy.copy` takes several times as long
+    vars(result).update(vars(first))
     for name in first._keys:
         setattr(result, name, _combine([getattr(state, name) for state in states], function))
     return result

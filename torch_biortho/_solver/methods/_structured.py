@@ -13,13 +13,14 @@ import numpy as np
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, every, pick, read, some
 from ..spaces import Distance
+from ._direction import best_step
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
 _UNEXPLAINED = 0.01
-# A step may be so many times as long as the last, unless that one was cut back.
-_WIDENING = 3.0
-# The share of its residual that a model may leave falls with the root of the gradient, in here.
+# A step may be so many times as long as the last one should have been. More overshoots in a valley.
+_WIDENING = 1.2
+# The share of its residual that a model may leave is the last step's relative length, within these.
 _FORCING = (1e-3, 0.05)
 
 
@@ -55,8 +56,8 @@ class Structured(QuasiNewton):
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            room = sy.sum(0) * np.where(at.modelled & (last.t < 1), 1, _WIDENING**2)
-            left = np.sqrt(at.reach / at.sensitivity).clip(*_FORCING)
+            room = sy.sum(0) * (_WIDENING * best_step(last) / last.t) ** 2
+            left = last.survey.length.clip(*_FORCING)
             model = Distance(last.move.next_egrad, at.differential, curvatures, room, left)
             at.space.refresh(at.x, everyone=True)
             self.vector = at.space.newton_step(at.x, model, newton, self.vector)
