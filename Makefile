@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Most of the installed modules are never imported, so compiling them all would be wasted.
-INSTALL := $(BIN)/python -m pip install --no-compile --constraint .ci/constraints.txt
+INSTALL := $(BIN)/python -m pip install --constraint .ci/constraints.txt
 STAMPS := .venv/.examples .venv/.dev .venv/.bench
 
 # Written so that any old Python can run it.
