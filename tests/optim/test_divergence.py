@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 import torch
 from oracles import conditioned_pair, pack, relative_error
-from solving import each_float, each_solver, each_way, leaf, second_order, solve, squares
+from solving import (
+    closure_of,
+    each_float,
+    each_solver,
+    each_way,
+    leaf,
+    second_order,
+    solve,
+    squares,
+)
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, space_of
@@ -257,6 +266,14 @@ def test_a_shallow_minimum_far_out_is_no_divergence_in_single_precision(solver):
     assert w.item() == pytest.approx(1e4, 0.05)
 
 
+def status_after_short_steps(optimizer, loss, most_steps):
+    for _ in range(most_steps):
+        optimizer.step(closure_of(loss))
+        if optimizer.report.status != tb.Status.MAX_EVAL:
+            break
+    return optimizer.report.status
+
+
 @each_solver
 @pytest.mark.parametrize(
     ("max_eval", "has_minimum"), [(3, True), (5, True), (8, False), (12, False)]
@@ -265,33 +282,19 @@ def test_many_short_steps_reach_the_status_of_a_point_that_has_grown(solver, max
     w = tb.parameter(torch.tensor([[1.1, 0.2], [-0.1, 0.9]], dtype=torch.float64))
     optimizer, N = solver([w], max_eval=max_eval), JORDAN[:2, :2].to(w)
 
-    def closure():
+    def loss():
         X, Y = tb.unpack(w)
-        loss = 1 + squares(X - 30 * N) if has_minimum else squares(X @ N @ Y)
-        loss.backward()
-        return loss
+        return 1 + squares(X - 30 * N) if has_minimum else squares(X @ N @ Y)
 
-    for _ in range(200):
-        optimizer.step(closure)
-        if optimizer.report.status != tb.Status.MAX_EVAL:
-            break
-    assert optimizer.report.status == (tb.Status.CONVERGED if has_minimum else tb.Status.DIVERGED)
+    status = status_after_short_steps(optimizer, loss, 200)
+    assert status == (tb.Status.CONVERGED if has_minimum else tb.Status.DIVERGED)
 
 
 def test_a_last_check_that_max_eval_has_no_room_for_is_cut_short():
     w = tb.parameter(torch.eye(2, dtype=torch.float64))
     optimizer = tb.optim.ConjugateGradient([w], max_eval=3)
-
-    def closure():
-        loss = -squares(tb.unpack(w)[0][:1])
-        loss.backward()
-        return loss
-
-    for _ in range(100):
-        optimizer.step(closure)
-        if optimizer.report.status != tb.Status.MAX_EVAL:
-            break
-    assert optimizer.report.status == tb.Status.DIVERGED
+    status = status_after_short_steps(optimizer, lambda: -squares(tb.unpack(w)[0][:1]), 100)
+    assert status == tb.Status.DIVERGED
 
 
 def separable(dtype):

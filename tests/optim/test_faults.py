@@ -7,11 +7,18 @@ import logging
 import pytest
 import torch
 from oracles import known_problem, nearness, relative_error, residual
-from solving import closure_of, each_method, each_solver, leaf, pair_problem, rosenbrock, solve
+from solving import (
+    closure_of,
+    each_float,
+    each_method,
+    each_solver,
+    leaf,
+    pair_problem,
+    rosenbrock,
+    solve,
+)
 
 import torch_biortho as tb
-
-each_float = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
 @each_solver
