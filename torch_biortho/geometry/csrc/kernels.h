@@ -6,6 +6,7 @@
 
 #include "newton.h"
 #include "pairs.h"
+#include "tiny.h"
 #include "training.h"
 
 namespace {
@@ -360,30 +361,31 @@ struct Kernel {
   const char *name, *arguments, *results;
   Function<float> in_float32;
   Function<double> in_float64;
+  void (*tiny)(lanes::Group&) = nullptr;
 };
 
 #define BOTH(kernel) kernel<float>, kernel<double>
 #define MAP(kind, method) kind<float, &Pair<float>::method>, kind<double, &Pair<double>::method>
 
 const Kernel kKernels[] = {
-    {"pull", "pp", "t", MAP(map, pull)},
-    {"push", "pt", "p", MAP(map, push)},
+    {"pull", "pp", "t", MAP(map, pull), lanes::pull},
+    {"push", "pt", "p", MAP(map, push), lanes::push},
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
     {"retract", "pt", "p", MAP(map, retract)},
-    {"slope", "ptt", "d", BOTH(slope)},
-    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient)},
+    {"slope", "ptt", "d", BOTH(slope), lanes::slope},
+    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), lanes::gradient},
     {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
     {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
-    {"factorise", "pFFWbs", "", BOTH(factorise)},
-    {"advance", "ptdbs", "tpd", BOTH(advance)},
+    {"factorise", "pFFWbs", "", BOTH(factorise), lanes::factorise},
+    {"advance", "ptdbs", "tpd", BOTH(advance), lanes::advance},
     {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
-    {"examine", "pppttt", "tp8", BOTH(examine)},
-    {"compare", "pffwtttppp", "9", BOTH(compare)},
+    {"examine", "pppttt", "tp8", BOTH(examine), lanes::examine},
+    {"compare", "pffwtttppp", "9", BOTH(compare), lanes::compare},
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
-    {"secants", "pppp", "6", BOTH(secants)},
-    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step)},
+    {"secants", "pppp", "6", BOTH(secants), lanes::secants},
+    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), lanes::newton_step},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
 };

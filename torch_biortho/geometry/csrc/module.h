@@ -109,6 +109,7 @@ class Call {
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
     chunk_ = std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 512));
+    static_assert(kChunkWork / 512 % lanes::kWidth == 0, "a tiny pair's chunk is whole groups");
     long threads = in_parallel ? (rows_ + chunk_ - 1) / chunk_ : 1;
     if (threads > 1) {
       Owned allowed(PyObject_CallNoArgs(thread_count));
@@ -198,11 +199,22 @@ class Call {
   void take_chunks(Function<T> function) {
     Pool pool(Pair<T>::block_bytes(shape_, depth_));
     const size_t rows = rows_;
+    const bool tiny = kernel_.tiny && shape_.square() && shape_.parts == 1 &&
+                      shape_.n <= lanes::kLargest;
+    auto alone = [&](size_t index) {
+      Row row{arrays_, steps_, index, rows, slots_, depth_};
+      function(Pair<T>(shape_, &pool, row.point<T>()), row);
+    };
     for (size_t first; (first = next_.fetch_add(chunk_)) < rows;) {
-      for (size_t index = first; index < std::min(first + chunk_, rows); index++) {
-        Row row{arrays_, steps_, index, rows, slots_, depth_};
-        function(Pair<T>(shape_, &pool, row.point<T>()), row);
+      const size_t end = std::min(first + chunk_, rows);
+      while (first < end && tiny) {
+        lanes::Group group(arrays_, steps_, first, rows, shape_.n, real_ == 'f');
+        kernel_.tiny(group);
+        for (int k = 0; k < group.count; k++, first++) {
+          if (group.left[k]) alone(first);
+        }
       }
+      while (first < end) alone(first++);
     }
   }
 };
