@@ -14,7 +14,7 @@ from ._iterate import Iterate
 from ._migration import migrated, take_over_history
 from ._problem import Problem
 from ._report import Status
-from ._rows import every, read
+from ._rows import every, read, rows_of
 from ._run import Run
 from ._settings import METHODS, Settings
 from .spaces import Block, Learning, space_of
@@ -101,7 +101,7 @@ def resume(problem: Problem, settings: Settings, stored: dict[str, Any]) -> Run:
             take_over_history(fresh, fields, valid)
             fresh.progress.status = np.where(valid & final, progress.status, fresh.progress.status)
             return fresh
-        renewed = np.flatnonzero(~valid)
+        renewed = rows_of(~valid)
         run = run.put(renewed, fresh.take(renewed))
     run.at.restore()
     return run

@@ -7,7 +7,7 @@ from ._loop import Observer, Solve
 from ._objective import Objective
 from ._observers import progress_bar
 from ._ranks import Ranks
-from ._report import Report, Status
+from ._report import Status
 from ._settings import Settings
 
 
@@ -20,7 +20,7 @@ def solve(
     observers: Sequence[Observer] = (),
     progress: bool = False,
     process_group: Any = None,
-) -> Report:
+) -> Solve:
     """Minimise in place. `finish` gets the solve once it has stopped, also by an exception."""
     ranks = None if process_group is None else Ranks(objective, process_group)
     outcome = int(Status.INTERRUPTED)
@@ -35,4 +35,4 @@ def solve(
     finally:
         if ranks is not None:
             ranks.leave(outcome)
-    return this.report()
+    return this

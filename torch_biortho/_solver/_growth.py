@@ -69,10 +69,10 @@ class Growth(Rows):
         whole: Numbers,
         promise: Numbers | float,
         share: float,
-        failed: Mask | bool,
+        failed: Mask,
         long_step: Mask,
     ) -> Mask:
-        """Whether a run has ended far out on a flat tail, or was defeated there by rounding.
+        """Whether a point that has grown ended on a flat tail, or was defeated there by rounding.
 
         `whole` is the fall since the start, `promise` the one that a model still sees, and `share`
         the share of a loss that matters.
@@ -94,7 +94,7 @@ class Growth(Rows):
         # A valley can also narrow until the rounding of x decides the loss.
         is_blind = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
         defeated = failed & (self._has_lost_digits(at) | is_blind) & (far | steep)
-        return (self.growth > GROWN) & (flat | defeated | far & slight & (failed | steep))
+        return flat | defeated | far & slight & (failed | steep)
 
     def _of_pieces(self, sizes: Numbers) -> Numbers:
         return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")

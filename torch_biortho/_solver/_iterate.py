@@ -154,7 +154,8 @@ class Iterate(Rows):
         loss, egrad = self.problem.evaluate(x, self.index, active, ceiling)
         scaled = self._scaled(egrad)
         e, chord, table = space.examine(x, scaled, self.x, self.differential, *directions)
-        move = Move(step, self.differential, e, chord, self._scaled(self.egrad), scaled)
+        before = self.egrad if scaled is egrad else self._scaled(self.egrad)
+        move = Move(step, self.differential, e, chord, before, scaled)
 
         count = len(table)
         if share is not None:
@@ -220,11 +221,13 @@ class Iterate(Rows):
         self.gradient = self.precondition(self.differential)
         return switched, rescaled
 
-    def shows_noise(self, trial: Trial) -> Mask:
+    def shows_noise(self, trial: Trial, wanted: Mask) -> Mask:
         """Whether a short step changed the loss by more or by less than either slope allows."""
+        if not some(short := wanted & (trial.survey.length <= SHORT_STEP)):
+            return short
         middle, spread = trial.first_slope + trial.slope, np.abs(trial.first_slope - trial.slope)
         outside = np.abs(trial.change - trial.t * middle / 2) - trial.t * spread / 2
-        return (outside > self.noise) & (trial.survey.length <= SHORT_STEP)
+        return short & (outside > self.noise)
 
     def precondition(self, e: Tensor) -> Tensor:
         """The direction of steepest ascent for a differential."""

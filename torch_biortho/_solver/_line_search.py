@@ -7,7 +7,7 @@ may be deep in its search while another turns.
 import numpy as np
 
 from ._iterate import FIRST_STEP, Iterate, Trial
-from ._rows import Mask, Numbers, Rows, choose, dot, pick, read, some, stored
+from ._rows import Mask, Numbers, Rows, choose, dot, pick, read, rows_of, some, stored
 from ._termination import Progress
 from .methods import Direction
 
@@ -109,12 +109,13 @@ class LineSearch(Rows):
             accepted |= active & self.settling & later & (value < 0)
         if not some(searching := active ^ accepted):
             return accepted, active & ~descends
-        rows, exhausted = np.flatnonzero(searching), np.zeros_like(searching)
+        rows, exhausted = rows_of(searching), searching.copy()
         tried, length = np.array([t[rows], value[rows], slope[rows]]).T, trial.survey.length[rows]
         exhausted[rows] = self._narrow(
             rows, tried, fell[rows], noise[rows], at.problem.eps / length
         )
-        failed = self._fall_back(exhausted | searching & at.shows_noise(trial))
+        if some(failed := exhausted | at.shows_noise(trial, searching)):
+            failed = self._fall_back(failed)
         return accepted, failed | active & ~descends
 
     def _narrow(

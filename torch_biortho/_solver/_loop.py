@@ -1,6 +1,5 @@
 """The loop that every solver shares."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from . import _checkpoint
 from ._objective import Halt, Objective
 from ._problem import Problem
 from ._report import Report, Status
-from ._rows import Mask, Rows, every, some, upload
+from ._rows import Mask, Rows, every, rows_of, some, upload
 from ._run import Run
 from ._settings import Settings
 from ._termination import RUNNING
@@ -38,7 +37,7 @@ class Solve:
         self.problem = Problem(objective, settings.metric, settings.max_eval, settings.max_time)
         with self.problem.modes.solver():
             self.run = _checkpoint.resume(self.problem, settings, stored or {})
-        self._retired: list[Run] = []
+        self._retired: list[Any] = []  # runs, or their iterates if no state is kept
         self._last_iteration = self.run.progress.iterations + settings.max_iter
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
         self._second_order_turn, self._turn_ends = False, _SHORTEST_TURN
@@ -83,7 +82,7 @@ class Solve:
         if every(active) or not run.at.space.separable:
             return run.region.advance(run.at, run.progress, active)
         self.expose()
-        rows = np.flatnonzero(active)
+        rows = rows_of(active)
         at, progress, region = run.at.take(rows), run.progress.take(rows), run.region.take(rows)
         try:
             return region.advance(at, progress, active[rows])
@@ -101,24 +100,22 @@ class Solve:
         if not (0 < len(index) <= _COMPACT_BELOW * len(running) and run.at.space.separable):
             return running
         self.expose()
-        self._update_ledger()
-        self._retired.append(self._worth_keeping(run).take(np.flatnonzero(~running)))
-        self.run = run.take(np.flatnonzero(running))
+        self.ledger()
+        self._retired.append((run if self._keeps_state else run.at).take(rows_of(~running)))
+        self.run = run.take(rows_of(running))
         self._last_iteration = self._last_iteration[running]
         return running[running]
 
-    def _worth_keeping(self, run: Run) -> Run:
-        if not self._keeps_state:
-            run = copy.copy(run)
-            run.search = None
-        return run
-
     def _reunite(self) -> None:
+        """Measure every problem's gradient. Only a checkpoint needs them in one run again."""
         self.expose()
-        if self._retired:
-            run = Rows.joined([self._worth_keeping(self.run), *self._retired])
+        if self._keeps_state and self._retired:
+            run = Rows.joined([self.run, *self._retired])
             self.run, self._retired = run.take(np.argsort(run.at.index)), []
-        self.run.at.measure_gradient()
+        at = Rows.joined([self.run.at, *self._retired])
+        at.measure_gradient()
+        self._ledger["gradient_norm"][at.index] = at.gradient_norm
+        self.run.at.gradient_norm = at.gradient_norm[: len(self.run.at.x)]
 
     def expose(self) -> None:
         """Put the accepted points into the parameters, which may hold trials."""
@@ -131,12 +128,11 @@ class Solve:
         progress.status = np.where(stopped, status, progress.status)
 
     def report(self) -> Report:
-        self._update_ledger()
         counts = {
             "evaluations": self.problem.evaluations,
             "hessian_products": self.problem.products,
         }
-        return Report(**{name: self.shaped(v) for name, v in (self._ledger | counts).items()})
+        return Report(**{name: self.shaped(v) for name, v in (self.ledger() | counts).items()})
 
     def shaped(self, values: np.ndarray) -> Tensor:
         """A copy of values (..., rows) with the loss's shape and dtype, on the problems' device."""
@@ -157,9 +153,11 @@ class Solve:
             "iterations": progress.iterations,
         }
 
-    def _update_ledger(self) -> None:
+    def ledger(self) -> dict[str, np.ndarray]:
+        """The figures of the whole batch, brought up to date."""
         for name, values in self._figures().items():
             self._ledger[name][self.run.at.index] = values
+        return self._ledger
 
     def _notify(self, observers: Sequence[Observer]) -> None:
         for observer in observers:

@@ -75,11 +75,12 @@ class Recorder:
 
     def history(self, solve: Solve) -> dict[str, Tensor]:
         """Each (iterations + 1, *batch). A problem that finished early repeats its last values."""
-        self(solve)
-        last = solve.run.progress.iterations
+        final, names = solve.ledger(), ("loss", "gradient_norm")
+        last = final["iterations"]
         table = np.empty((2, last.max() + 1, len(last)))
-        table[:] = np.array(self._entries[-1][2:])[:, None]
-        for index, iterations, *values in self._entries:
-            earlier = iterations < last[index]
-            table[:, iterations[earlier], index[earlier]] = np.array(values)[:, earlier]
-        return dict(zip(("loss", "gradient_norm"), solve.shaped(table)))
+        if self._entries:
+            index, iterations, *values = map(np.concatenate, zip(*self._entries))
+            table[:, iterations, index] = values
+        is_over = np.arange(table.shape[1])[:, None] >= last
+        np.copyto(table, np.array([final[name] for name in names])[:, None], where=is_over)
+        return dict(zip(names, solve.shaped(table)))

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..geometry import require_finite
 from ._objective import Data, Halt, LinearMap, Modes, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
-from ._rows import Mask, Numbers, every, read, some, upload
+from ._rows import Mask, Numbers, every, read, rows_of, some, upload
 from .spaces import Product, Space, blocks_of, require_fixed_manifolds, space_of
 
 _ALL_DATA = "If you pass `data`, it must hold every tensor that differs between problems."
@@ -119,7 +119,7 @@ class Problem:
             self._count_call(index)
             return self._value_and_gradient(x, index, ceiling)
         self._count_call(index := index[active])
-        rows = upload(np.flatnonzero(active), x.device)
+        rows = upload(rows_of(active), x.device)
         ceiling = None if ceiling is None else ceiling[active]
         loss, egrad = self._value_and_gradient(x.index_select(0, rows), index, ceiling)
         losses = loss.new_zeros(len(x)).index_copy_(0, rows.to(loss.device), loss)
@@ -184,14 +184,17 @@ class Problem:
         self._index, self._places, self._data = index, (), self.objective.data or ()
         if len(index) == self.rows:
             return
-        places = np.unravel_index(index, self.shape)
-        self._places = tuple(upload(place.copy(), self.device) for place in places)
+        places = [index] if len(self.shape) == 1 else np.array(np.unravel_index(index, self.shape))
+        self._places = tuple(upload(place, self.device) for place in places)
         self._data = tuple(self._cut(v) if isinstance(v, Tensor) else v for v in self._data)
 
     def _cut(self, tensor: Tensor) -> Tensor:
-        places = tuple(place.to(tensor.device) for place in self._places)
-        rows = tensor.index_select(0, *places) if len(places) == 1 else tensor[places]
-        return rows.view(*self._leading(), *rows.shape[1:])
+        places = self._places
+        if tensor.device != self.device:
+            places = tuple(place.to(tensor.device) for place in places)
+        if len(places) == 1:
+            return tensor.index_select(0, *places)
+        return tensor[places].view(*self._leading(), *tensor.shape[len(places) :])
 
     def _leading(self) -> tuple[int, ...]:
         """The batch shape that the objective's functions see."""

@@ -56,6 +56,10 @@ def some(mask: Mask) -> bool:
     return 1 in mask.tobytes()
 
 
+def rows_of(mask: Mask) -> np.ndarray:
+    return mask.nonzero()[0]  # `np.flatnonzero` takes four times as long
+
+
 def pick(mask: Mask, new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
     """`np.where`, at a tenth of its cost where the mask holds for all. May return `new` itself."""
     return np.where(mask, new, old) if 0 in mask.tobytes() else new
@@ -66,7 +70,7 @@ def choose(mask: Mask, new: Tensor, old: Tensor | float, reuse: bool = False) ->
     if every(mask):
         return new
     if new.is_cpu and isinstance(old, Tensor):  # copying rows beats `torch.where` there
-        new, others = new if reuse else new.clone(), np.flatnonzero(~mask)
+        new, others = new if reuse else new.clone(), rows_of(~mask)
         new.numpy()[others] = old.numpy()[others]
         return new
     return torch.where(upload(mask.reshape((-1,) + (1,) * (new.ndim - 1)), new.device), new, old)
@@ -100,7 +104,7 @@ class Rows:
 
     def take(self: R, index: np.ndarray) -> R:
         """A copy that holds only these problems."""
-        return _combine([self], lambda value: _take(value, index))
+        return _taken(self, index, {})
 
     def put(self: R, index: np.ndarray, part: R) -> R:
         """A copy in which `part` replaces these problems."""
@@ -137,8 +141,7 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
         return [_combine(items, function) for items in zip(*states)]
     if not isinstance(first, Rows):
         return function(*states)
-    if len(states) > 1:
-        first.align(states)
+    first.align(states)
     result = object.__new__(type(first))  # `copy.copy` takes several times as long
     vars(result).update(vars(first))
     for name in first._keys:
@@ -146,10 +149,22 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
     return result
 
 
-def _take(value: Any, index: np.ndarray) -> Any:
-    if isinstance(value, Tensor):
-        return value.index_select(0, upload(index, value.device))
-    return value[index]
+def _taken(state: Any, index: np.ndarray, sent: dict[torch.device, Tensor]) -> Any:
+    """Apart from `_combine`, since a batch shrinks often. `sent` holds the index on its device."""
+    result = object.__new__(type(state))
+    fields = result.__dict__ = vars(state).copy()
+    for name in state._keys:
+        if type(value := fields[name]) is np.ndarray:
+            fields[name] = value.take(index, 0)
+        elif isinstance(value, Tensor):
+            if (device := value.device) not in sent:
+                sent[device] = upload(index, device)
+            fields[name] = value.index_select(0, sent[device])
+        elif isinstance(value, list):
+            fields[name] = [_taken(item, index, sent) for item in value]
+        elif value is not None:
+            fields[name] = _taken(value, index, sent)
+    return result
 
 
 def _put(old: Any, index: np.ndarray, new: Any) -> Any:

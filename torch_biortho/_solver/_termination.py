@@ -111,7 +111,8 @@ class Progress(Growth):
         scale = np.minimum(loss, np.maximum(self.first_loss - at.loss, self.softest))
         share = self.precision.material * scale
         # A point that runs off has as much left to gain as its last growth brought.
-        share = np.where(self.growth > GROWN, np.minimum(share, self._last_fall(at) / 100), share)
+        if some(grown := self.growth > GROWN):
+            share = np.where(grown, np.minimum(share, self._last_fall(at) / 100), share)
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
@@ -182,7 +183,8 @@ class Progress(Growth):
         if some(short):
             short &= self.length <= self.tolerance * (1 - trial.slope / trial.first_slope)
             if self.strict:  # short steps that still lower the loss are those of a stiff problem
-                short &= (-trial.change <= self.material(at)) | self._is_zero(at)
+                if some(falling := short & ~(-trial.change <= self.material(at))):
+                    short &= ~falling | self._is_zero(at)
             else:
                 short &= at.reach <= self.tolerance**0.75 * self.largest_reach
         counted = self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)
@@ -200,7 +202,8 @@ class Progress(Growth):
         confirmed = at.reach <= self.material(at)
         # A tail is as flat as a minimum, so far out only the model's step tells them apart.
         confirmed &= (self.growth <= GROWN) | (at.reach <= at.noise)
-        confirmed |= (self.short_steps > 0) & (self._is_zero(at) | (not self.strict))
+        if some(claiming & ~confirmed):
+            confirmed |= (self.short_steps > 0) & (self._is_zero(at) | (not self.strict))
         self._conclude(at, claiming & confirmed, CONVERGED)
         self._hand_over(claiming & ~confirmed)
 
@@ -283,18 +286,19 @@ class Progress(Growth):
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
-        failed = ended & (status != CONVERGED)
-        if some(ended & (self.growth > GROWN)):
+        if some(grown := ended & (self.growth > GROWN)):
             whole, share = self.first_loss - at.loss, self.precision.material
-            on_tail = self._has_no_minimum(at, whole, promise, share, failed, self.is_far())
-            status = np.where(on_tail, DIVERGED, status)
+            stuck = grown & (status != CONVERGED)
+            on_tail = self._has_no_minimum(at, whole, promise, share, stuck, self.is_far())
+            status = np.where(grown & on_tail, DIVERGED, status)
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):
             doubted = np.where(failed, self._has_lost_digits(at), doubted)
         doubted |= self.growth > MOVED_OUT
         self.status = np.where(ended & ~doubted, status, self.status)
-        self.verdict = np.where(ended & doubted, status, self.verdict)
-        self._hand_over(ended & doubted)
+        if some(doubted := ended & doubted):
+            self.verdict = np.where(doubted, status, self.verdict)
+            self._hand_over(doubted)
 
     def _accept_if_asked(self, at: Iterate, wanted: Mask) -> None:
         """The user's own criteria need no confirming."""
@@ -306,9 +310,9 @@ class Progress(Growth):
             self.status = np.where(enough, CONVERGED, self.status)
 
     def _hand_over(self, wanted: Mask) -> None:
-        wanted = wanted & ~self.second_order
-        self.second_order, self.idle = self.second_order | wanted, self.idle * ~wanted
-        self._forget_slopes(wanted)
+        if some(wanted) and some(wanted := wanted & ~self.second_order):
+            self.second_order, self.idle = self.second_order | wanted, self.idle * ~wanted
+            self._forget_slopes(wanted)
 
     def _forget_slopes(self, wanted: Mask) -> None:
         self.lowest_slope = np.where(wanted, np.inf, self.lowest_slope)

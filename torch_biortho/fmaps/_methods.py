@@ -134,7 +134,7 @@ class Coupled(LeastSquares):
         objective = Objective([point], [_MANIFOLD], evaluate, inverse_metric=inverse_metric)
         objective.hessian = lambda values, data: hessian
         objective.is_enough = is_enough if rough else None
-        report = solve(objective, settings)
+        report = solve(objective, settings).report()
         return transpose_second(point), report
 
 
@@ -243,4 +243,5 @@ def _unconstrained(
     def precondition_one(values: Values, vectors: Any, _: Any) -> Vectors:
         return [precondition(values[0], vectors[0])]
 
-    return C, solve(Objective([C], [None], evaluate_one, precondition=precondition_one), settings)
+    objective = Objective([C], [None], evaluate_one, precondition=precondition_one)
+    return C, solve(objective, settings).report()

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,4 +42,4 @@ class Direction(Rows, abc.ABC):
 
 def best_step(last: Trial) -> Numbers:
     """Where the secant of the last step's slopes is zero, up to four times that step."""
-    return last.t / (1 - last.slope / last.first_slope).clip(min=0.25)
+    return last.t / np.maximum(1 - last.slope / last.first_slope, 0.25)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...geometry import KERNEL_HISTORY, Kernels
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, choose, column, dot, every, pick, some, stored, upload
+from .._rows import Mask, Numbers, choose, column, dot, every, pick, rows_of, some, stored, upload
 from ._direction import Direction, best_step
 
 # As shares of the point's size, and of the step that the history proposed.
@@ -58,7 +58,7 @@ class QuasiNewton(Direction):
 
     def forget(self, wanted: Mask) -> None:
         if some(wanted := wanted & (self.pairs > 0)):
-            index = upload(np.flatnonzero(wanted), self.S.device)
+            index = upload(rows_of(wanted), self.S.device)
             for history in (self.S, self.Y, self.R_inverse):
                 history.index_fill_(0, index, 0)
             self.pairs, self.gamma = self.pairs * ~wanted, np.where(wanted, 1, self.gamma)
@@ -129,7 +129,7 @@ class QuasiNewton(Direction):
         if every(slots == slots[0]):
             row, slot, curvature = slice(None), int(slots[0]), column(sy, s)
         else:
-            rows = np.flatnonzero(slots >= 0)
+            rows = rows_of(slots >= 0)
             row, slot = upload(rows, s.device), upload(slots[rows], s.device)  # type: ignore[assignment]
             curvature = column(sy[rows], s)
         minus_one = s.new_full((), -1)

@@ -122,7 +122,7 @@ class TrustRegion(Rows):
             t, length = np.fmin(trial.t, t), trial.survey.length
             predicted = t * (step.slope + t * step.curvature / 2)
             ratio = trial.change / predicted
-            if some(noisy := searching & ~last & at.shows_noise(trial)):
+            if some(noisy := at.shows_noise(trial, searching & ~last)):
                 _measure_noise(at, progress, direction, trial, step.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.

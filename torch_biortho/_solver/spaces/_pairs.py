@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
-from .._rows import Mask, Numbers, choose, column, dot, every, pick, some, stored, upload
+from .._rows import Mask, Numbers, choose, column, dot, every, pick, rows_of, some, stored, upload
 from ._learning import LEARNT, Learning
 from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, stretched
 
@@ -102,7 +102,7 @@ class Pairs(Learning):
         if every(stale):
             self.P, self.Q, self.weights = find(self._grouped(x))
             return
-        index = upload(np.flatnonzero(stale), x.device)
+        index = upload(rows_of(stale), x.device)
         factors = zip((self.P, self.Q, self.weights), find(self._grouped(x).index_select(0, index)))
         self.P, self.Q, self.weights = (old.index_copy(0, index, new) for old, new in factors)
 
