@@ -20,6 +20,8 @@ from ._quasi_newton import QuasiNewton
 _UNEXPLAINED = 0.01
 # A step may be so many times as long as the last one should have been. More overshoots in a valley.
 _WIDENING = 1.2
+# A step that had to be cut short should have been at most so many times as long.
+_AFTER_A_CUT = 1.75
 # The share of its residual that a model may leave is the last step's relative length, within these.
 _FORCING = (1e-3, 0.05)
 
@@ -56,7 +58,8 @@ class Structured(QuasiNewton):
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            room = sy.sum(0) * (_WIDENING * best_step(last) / last.t) ** 2
+            most = np.where(at.modelled & (last.t < 1), _AFTER_A_CUT, np.inf)
+            room = sy.sum(0) * (_WIDENING * np.minimum(best_step(last) / last.t, most)) ** 2
             left = last.survey.length.clip(*_FORCING)
             model = Distance(last.move.next_egrad, at.differential, curvatures, room, left)
             at.space.refresh(at.x, everyone=True)

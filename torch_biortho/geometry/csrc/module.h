@@ -5,7 +5,6 @@
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
-#include <dlfcn.h>
 
 #include <atomic>
 #include <cctype>
@@ -14,6 +13,7 @@
 
 #include "exchange.h"
 #include "kernels.h"
+#include "threads.h"
 
 namespace {
 
@@ -23,14 +23,10 @@ constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
 // A thread takes problems in chunks of about this many multiplications for each matrix product.
-constexpr size_t kChunkWork = 1 << 14;
+constexpr size_t kChunkWork = 1 << 12, kTinyChunk = 4 * lanes::kWidth;
 
 PyObject *new_array, *float32, *float64, *as_tensor, *thread_count, *numpy_method;
 Exchange exchange;
-
-// The entrance to the OpenMP threads that torch has loaded. Threads of our own would have to
-// compete with those, which spin for a while after each of torch's operations.
-void (*in_parallel)(void (*)(void*), void*, unsigned, unsigned);
 
 struct Release {
   void operator()(PyObject* object) const { Py_DECREF(object); }
@@ -108,14 +104,15 @@ class Call {
 
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
-    chunk_ = std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 512));
-    static_assert(kChunkWork / 512 % lanes::kWidth == 0, "a tiny pair's chunk is whole groups");
-    long threads = in_parallel ? (rows_ + chunk_ - 1) / chunk_ : 1;
+    chunk_ = is_tiny() ? kTinyChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    const long chunks = (rows_ + chunk_ - 1) / chunk_;
+    long threads = in_parallel ? std::min<long>(chunks, Chunks::kMostThreads) : 1;
     if (threads > 1) {
       Owned allowed(PyObject_CallNoArgs(thread_count));
       if (allowed) threads = std::min(threads, PyLong_AsLong(allowed.get()));
       if (PyErr_Occurred()) return false;
     }
+    chunks_.deal(chunks, threads);
     Py_BEGIN_ALLOW_THREADS
     if (threads > 1) in_parallel(work_on, this, threads, 0);
     else work_on(this);
@@ -133,7 +130,7 @@ class Call {
   int count_ = 0, slots_ = 0, depth_ = 0;
   char real_ = 'd';
   double scalars_[kMostArrays];
-  std::atomic<size_t> next_{0};
+  Chunks chunks_;
   std::atomic<bool> out_of_memory_{false};
 
   // False, with no error, unless the tensor is just what the kernel needs.
@@ -185,6 +182,10 @@ class Call {
     return found == type(letter) && !format[1];
   }
 
+  bool is_tiny() const {
+    return kernel_.tiny && shape_.square() && shape_.parts == 1 && shape_.n <= lanes::kLargest;
+  }
+
   static void work_on(void* untyped) {
     Call& call = *static_cast<Call*>(untyped);
     try {
@@ -199,15 +200,14 @@ class Call {
   void take_chunks(Function<T> function) {
     Pool pool(Pair<T>::block_bytes(shape_, depth_));
     const size_t rows = rows_;
-    const bool tiny = kernel_.tiny && shape_.square() && shape_.parts == 1 &&
-                      shape_.n <= lanes::kLargest;
     auto alone = [&](size_t index) {
       Row row{arrays_, steps_, index, rows, slots_, depth_};
       function(Pair<T>(shape_, &pool, row.point<T>()), row);
     };
-    for (size_t first; (first = next_.fetch_add(chunk_)) < rows;) {
+    chunks_.work_through([&](size_t chunk) {
+      size_t first = chunk * chunk_;
       const size_t end = std::min(first + chunk_, rows);
-      while (first < end && tiny) {
+      while (first < end && is_tiny()) {
         lanes::Group group(arrays_, steps_, first, rows, shape_.n, real_ == 'f');
         kernel_.tiny(group);
         for (int k = 0; k < group.count; k++, first++) {
@@ -215,7 +215,7 @@ class Call {
         }
       }
       while (first < end) alone(first++);
-    }
+    });
   }
 };
 
@@ -257,7 +257,7 @@ PyObject* bind(PyObject*, PyObject* arguments) {
   exchange.open(Py_NewRef(tensor));
   new_array = Py_NewRef(array), float32 = Py_NewRef(single), float64 = Py_NewRef(twice);
   as_tensor = Py_NewRef(wrap), thread_count = Py_NewRef(threads);
-  in_parallel = reinterpret_cast<decltype(in_parallel)>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  find_threads();
   Owned names(PyTuple_New(std::size(kKernels)));
   for (size_t i = 0; names && i < std::size(kKernels); i++) {
     PyObject* name = PyUnicode_FromString(kKernels[i].name);
