@@ -72,6 +72,7 @@ def operations(space, x, ambient, a):
         "push": space.push(x, a),
         "carry": a,
         "slope": space.slope(x, e, a),
+        "speed": space.speed(x, a),
         "retract": space.retract(x, step / 2),
         "gradient": space.gradient(x, e),
         "own gradient": space.own_gradient(x, e, exact=True),

@@ -106,12 +106,11 @@ class Iterate(Rows):
             self.space.note_start(self.x, self.egrad, column(np.abs(self.loss), self.x))
         self.space.refresh(self.x, everyone=True)
         self.restore()
-        measures = self.space.measure(self.x, self.x, self._scaled(self.egrad), self.differential)
+        given = (self._scaled(self.egrad), self.x, self.differential, self.gradient, self.gradient)
         norms = self.norms(measured=True)
-        table = read(*norms, *measures)
-        self.sizes, _, self.sensitivity, self.reach, _ = self._unscaled(
-            self.space.survey(*table[len(norms) :])
-        )
+        table = read(*norms, *self.space.examine(self.x, *given)[2])
+        survey = self._unscaled(self.space.findings(*table[len(norms) :])[2])
+        self.sizes, _, self.sensitivity, self.reach, _ = survey
         self.note_norms(table[: len(norms)], np.ones_like(finite))
         self.note_noise(self.measured_noise)
         switched = self.space.choose_first_metric(self.x, self.differential, self.sizes)

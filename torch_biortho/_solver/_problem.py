@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import require_finite
+
 from ._objective import Data, Halt, LinearMap, Modes, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
 from ._rows import Mask, Numbers, every, read, rows_of, some, upload
@@ -90,7 +90,6 @@ class Problem:
         """The first point, with its loss and Euclidean gradient."""
         given, admitted = self._flatten(self._parameters).clone(), []
         for block, space, x in zip(self.blocks, self.spaces, self._split(given)):
-            require_finite(x, f"Parameter {block.parameter}")
             admitted.append(space.admit(x, f"Parameter {block.parameter}"))
         x = admitted[0] if len(admitted) == 1 else torch.cat(admitted, dim=1)
         gradients, self._first_gradients = self._first_gradients, []  # to free them in time

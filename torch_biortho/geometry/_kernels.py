@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 5
+_INTERFACE = 6
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last two are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -42,6 +42,8 @@ class Kernels:
     retract: Callable[..., Tensor]
     # (x, differential, tangent vector) -> their dot product
     slope: Callable[..., np.ndarray]
+    # (x, tangent vector) -> its length as a share of the point's size
+    speed: Callable[..., np.ndarray]
     # (x, metric, vector) -> vector
     gradient: Callable[..., Tensor]
     ambient_gradient: Callable[..., Tensor]

@@ -71,13 +71,14 @@ def checked_point(X: Any, Y: Any = None) -> Tensor:
     point = join(X, right_inverse(X) if Y is None else Y).contiguous()
     if not has_values(point):
         return point
-    require_finite(X, "X")
     if Y is None:
         _require_full_rank(point)
         return point
-    require_finite(Y, "Y")
     if is_feasible(point, slack=_KEPT_ROUNDINGS * torch.finfo(X.dtype).eps).all():
         return point
+    require_finite(X, "X")
+    require_finite(Y, "Y")
+    
     _require_full_rank(join(X, right_inverse(X)))
     require_near(point, "The pair", "Leave Y out to have it computed from X")
     return repair(point, may_synchronise=True)
@@ -102,6 +103,8 @@ def _require_full_rank(point: Tensor) -> None:
     condition = norm(X, dim=-1).amax(-1) * norm(Yh)
     regular = (condition * torch.finfo(X.dtype).eps < 0.1) & is_feasible(point, slack=FAR)
     if not regular.all():
+        require_finite(X, "X")
+        
         raise ValueError(
             f"X is singular or rank-deficient in {X.dtype}{_locate(~regular)}, so no Y has "
             "XY = I. Start from a matrix of full row rank, such as torch.eye(r, n); if X is only "

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
@@ -61,6 +62,9 @@ class Compiled(Pairs):
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
         return self.kernels.lift(x, *self.chosen_metric(), e)
+
+    def speed(self, x: Tensor, a: Tensor) -> Tensor:
+        return torch.from_numpy(self.kernels.speed(x, a)).to(x.dtype)
 
     def _renew(self, x: Tensor, stale: Mask) -> None:
         if self._needs_eigh:

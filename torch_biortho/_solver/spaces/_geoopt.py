@@ -81,7 +81,7 @@ class Geoopt(Space):
         self.separable = all(t.ndim == 0 for t in manifold.state_dict().values())
 
     def admit(self, x: Tensor, name: str) -> Tensor:
-        point, manifold = self._unfold(x), self.manifold
+        point, manifold = self._unfold(super().admit(x, name)), self.manifold
         # Unlike its steps, geoopt's check fails if a curvature has another dtype than the point.
         if any(own.dtype != point.real.dtype for own in manifold.parameters()):
             manifold = copy.deepcopy(manifold).to(point.real.dtype)

@@ -68,6 +68,7 @@ class Pairs(Learning):
         given = self.shaped(x, (-1, *self.shape)).to(self.stored_dtype)
         if geometry.is_feasible(given).all():
             return x
+        super().admit(x, name)
         remedy = "Build it with tb.parameter and train it only on the manifold"
         geometry.require_near(given, name, remedy)
         return self.flat(geometry.repair(given, may_synchronise=True).to(self.dtype), len(x))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry import Kernels
+from ...geometry import Kernels, require_finite
 from .._rows import Mask, Numbers, Rows, column, dot, every, pick, some, stored
 
 # The weight that a metric's score keeps at each comparison: it reflects the last three or so.
@@ -132,6 +132,7 @@ class Space(Rows, abc.ABC):
 
     def admit(self, x: Tensor, name: str) -> Tensor:
         """The point to start from, or an error if x is not on the manifold."""
+        require_finite(x, name)
         return x
 
     def allocate(self, x: Tensor) -> None:

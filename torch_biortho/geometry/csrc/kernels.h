@@ -100,6 +100,17 @@ void slope(const Pair<T>& x, Row row) {
 }
 
 template <class T>
+void speed(const Pair<T>& x, Row row) {
+  const T* point = row.point<T>();
+  const int half = x.half();
+  Matrix<T> pushed = x.scratch();
+  x.push(row.take<T>(), pushed.data);
+  const double of_X = length(pushed.data, half) / length(point, half);
+  const double of_Y = length(pushed.data + half, half) / length(point + half, half);
+  *row.take<double>() = of_X > of_Y || std::isnan(of_X) ? of_X : of_Y;
+}
+
+template <class T>
 void factorise(const Pair<T>& x, Row row) {
   const Factors<T> factors = row.factors<T>();
   if (*row.take<bool>()) x.factorise(factors, *row.take<double>());
@@ -373,6 +384,7 @@ const Kernel kKernels[] = {
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
     {"retract", "pt", "p", MAP(map, retract)},
     {"slope", "ptt", "d", BOTH(slope), lanes::slope},
+    {"speed", "pt", "d", BOTH(speed)},
     {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), lanes::gradient},
     {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
     {"project", "piffwlmp", "t", MAP(map_in_metric, project)},

@@ -18,7 +18,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a function or a kernel changes its arguments.
-constexpr int kInterface = 5;
+constexpr int kInterface = 6;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
