@@ -12,7 +12,6 @@ from ._objective import Halt, Objective
 from ._problem import Problem
 from ._report import Report, Status
 from ._rows import Mask, Rows, every, rows_of, some, upload
-from ._run import Run
 from ._settings import Settings
 from ._termination import RUNNING
 

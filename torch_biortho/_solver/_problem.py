@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-
 from ._objective import Data, Halt, LinearMap, Modes, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
 from ._rows import Mask, Numbers, every, read, rows_of, some, upload
