@@ -6,7 +6,7 @@
 
 #pragma once
 
-#include "matrix.h"
+#include "factor.h"
 
 namespace lanes {
 namespace {
@@ -158,9 +158,9 @@ NOINLINE void solve(Square A, Square& B) {
   }
 }
 
-// One-sided Jacobi, as in factor.h. Returns the V for which VB has orthogonal rows, to within the
-// cosine `tolerance`, and puts their squared norms into `squares`.
-NOINLINE Square orthogonalising(Square B, double tolerance, int most_sweeps, Number* squares) {
+// One-sided Jacobi, with the rule of `orthogonalise` for its last sweep. Returns the V for which VB
+// has orthogonal rows, and puts their squared norms into `squares`.
+NOINLINE Square orthogonalising(Square B, Mask going, double tolerance, Number* squares) {
   const int n = B.n;
   Square V = identity(n);
   auto overlap = [&](int i, int j) {
@@ -169,27 +169,30 @@ NOINLINE Square orthogonalising(Square B, double tolerance, int most_sweeps, Num
     return sum;
   };
   for (int i = 0; i < n; i++) squares[i] = overlap(i, i);
-  for (bool turned = true; turned && most_sweeps--;) {
-    turned = false;
+  for (int sweep = 0; sweep < kMostSweeps && any(going); sweep++) {
+    Number most{}, angle{};  // the largest overlap and tangent of the sweep, squared
     for (int gap = 1; gap < n; gap++) {  // in this order, rotations seldom wait for each other
       for (int first = 0; first < gap; first++) {
         for (int i = first, j = i + gap; j < n; i = j, j += gap) {
           const Number gamma = overlap(i, j), half = (squares[j] - squares[i]) / 2;
-          const Mask wanted = gamma * gamma > tolerance * tolerance * squares[i] * squares[j];
-          if (!any(wanted)) continue;
           const Number length = root(half * half + gamma * gamma);
+          const Number tangent = gamma / (half < 0 ? half - length : half + length);
+          const Mask wanted = going & (gamma * gamma > 0);
           const Number cosine = wanted ? root(0.5 + 0.5 * size(half) / length) : all(1);
-          const Number sine = wanted ? cosine * gamma / (half < 0 ? half - length : half + length) : 0;
+          const Number sine = wanted ? cosine * tangent : 0;
+          most = larger(most, gamma * gamma / (squares[i] * squares[j]));
+          angle = larger(angle, tangent * tangent);
           for (Square* A : {&B, &V}) {
             for (int k = 0; k < n; k++) {
               const Number u = (*A)[i][k], v = (*A)[j][k];
               (*A)[i][k] = cosine * u - sine * v, (*A)[j][k] = sine * u + cosine * v;
             }
           }
-          squares[i] = overlap(i, i), squares[j] = overlap(j, j), turned = true;
+          squares[i] = overlap(i, i), squares[j] = overlap(j, j);
         }
       }
     }
+    going &= most * larger(most, angle) > tolerance * tolerance;
   }
   return V;
 }

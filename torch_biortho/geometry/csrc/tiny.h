@@ -186,12 +186,10 @@ void factorise(Group& group) {
   const int P = group.take(), weights = (group.skip(1), group.take());
   const Mask wanted = group.mask();
   if (!any(wanted)) return;
-  // A cosine c leaves an error of about c in a weight, or of c² where the rows' lengths differ.
-  const double tolerance = std::max(group.number()[0] / group.n, group.epsilon());
+  const double tolerance = std::max(group.number()[0], group.epsilon());
   const Number whole = dot(X, X);
   Number g[kLargest], h[kLargest];
-  const Square unit = scaled(wanted ? 1 / root(whole) : 0, X);
-  const Square V = orthogonalising(unit, tolerance, kMostSweeps, g);
+  const Square V = orthogonalising(scaled(1 / root(whole), X), wanted, tolerance, g);
   Square vectors(group.n), table(group.n);
   for (int i = 0; i < group.n; i++) g[i] *= whole, h[i] = 1 / g[i];
   for (int i = 0; i < group.n; i++) {
