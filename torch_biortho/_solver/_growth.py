@@ -45,7 +45,7 @@ class Growth(Rows):
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
         """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
         retreated = retreated & ~self._has_lost_digits(at)
-        afresh = np.stack([self._extent(at), *np.full((2, len(retreated)), np.inf)], axis=1)
+        afresh = np.stack([self._extent(at), at.loss, np.full(len(retreated), np.inf)], axis=1)
         self.milestones = np.where(retreated[:, None], afresh, self.milestones)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
