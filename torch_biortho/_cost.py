@@ -22,7 +22,7 @@ from ._solver import (
     checked_loss,
     is_outside_domain,
 )
-from .geometry import Biorthogonal, as_tensor, checked_point, split
+from .geometry import Biorthogonal, Kernels, as_tensor, checked_point, kernels_for, split
 
 _MANIFOLD = Biorthogonal()
 
@@ -62,7 +62,9 @@ def objective_of(
         hessian = hessian and wrap(hessian)
         preconditioner = preconditioner and wrap(preconditioner)
     others = checked_free(free, point)
-    evaluate = functools.partial(_value_and_gradient if gradient is None else _value, f)
+    evaluate = functools.partial(_value, f)
+    if gradient is None:
+        evaluate = functools.partial(_value_and_gradient, f, _copying_kernels(point))
     objective = Objective(
         [point, *others],
         [_MANIFOLD, *[None] * len(others)],
@@ -83,14 +85,30 @@ def objective_of(
     return objective
 
 
-def variables_of(values: Values) -> list[Tensor]:
+def variables_of(values: Values, kernels: Kernels | None = None) -> list[Tensor]:
     """X, Y and the free variables as contiguous copies, which the user may keep or change."""
+    copied, others = (kernels.split(values[0]), ()) if kernels else ((), split(values[0]))
     layout = torch.contiguous_format
-    return [each.clone(memory_format=layout) for each in (*split(values[0]), *values[1:])]
+    return [*copied, *[each.clone(memory_format=layout) for each in (*others, *values[1:])]]
 
 
-def _stored(X: Tensor, Y: Tensor, *free: Tensor) -> list[Tensor]:
+def _stored(X: Tensor, Y: Tensor, *free: Tensor, kernels: Kernels | None = None) -> list[Tensor]:
+    if kernels and _is_plain(X) and _is_plain(Y):
+        return [kernels.join(X, Y), *free]
     return [torch.stack([X, Y.mH], dim=-3), *free]
+
+
+def _copying_kernels(point: Tensor) -> Kernels | None:
+    """Those that take a batch's pairs apart faster than torch, whose loops suit long rows."""
+    if point.ndim != 4 or point.dtype not in (torch.float32, torch.float64):
+        return None
+    return kernels_for(point.shape[2], point.shape[3], point.dtype, point.device)
+
+
+def _is_plain(gradient: Tensor) -> bool:
+    """Autograd may give a zero that has no memory, or a view whose sign is still pending."""
+    is_dense = type(gradient) is Tensor and gradient.is_contiguous()
+    return is_dense and gradient.data_ptr() != 0 and not gradient.is_neg()
 
 
 def _filled(vectors: Vectors, values: Values) -> list[Tensor]:
@@ -133,11 +151,13 @@ def _given_gradient(gradient: Gradient, values: Values, data: Data) -> Vectors:
         return _checked_vector(gradient(*variables, *data), variables, "gradient")
 
 
-def _value_and_gradient(f: Cost, values: Values, data: Data) -> tuple[Tensor, Vectors]:
-    variables = variables_of(values)
+def _value_and_gradient(
+    f: Cost, kernels: Kernels | None, values: Values, data: Data
+) -> tuple[Tensor, Vectors]:
+    variables = variables_of(values, kernels)
     loss = _traced(f, variables, data)
     gradients = _differentiate(loss, variables, create_graph=False)
-    return loss.detach(), gradients and _stored(*gradients)
+    return loss.detach(), gradients and _stored(*gradients, kernels=kernels)
 
 
 def _traced(f: Cost, variables: Sequence[Tensor], data: Data) -> Tensor:

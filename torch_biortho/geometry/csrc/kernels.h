@@ -94,7 +94,26 @@ void map_in_metric(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void slope(const Pair<T>& x, Row row) {
+void split(const Layout<T>& x, Row row) {
+  const T *point = row.point<T>(), *Z = point + x.half();
+  std::copy_n(point, x.half(), row.take<T>());
+  T* Y = row.take<T>();
+  for (int j = 0; j < x.n; j++) {
+    for (int i = 0; i < x.r; i++) *Y++ = Z[i * x.n + j];
+  }
+}
+
+template <class T>
+void join(const Layout<T>& x, Row row) {
+  const T* Y = row.take<T>();
+  T* Z = std::copy_n(row.point<T>(), x.half(), row.take<T>());
+  for (int i = 0; i < x.r; i++) {
+    for (int j = 0; j < x.n; j++) *Z++ = Y[j * x.r + i];
+  }
+}
+
+template <class T>
+void slope(const Layout<T>& x, Row row) {
   const T *e = row.take<T>(), *a = row.take<T>();
   *row.take<double>() = inner(e, a, x.tangent());
 }
@@ -313,7 +332,7 @@ void descend(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void secants(const Pair<T>& x, Row row) {
+void secants(const Layout<T>& x, Row row) {
   const T *s = row.take<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
   const int half = x.half();
   Matrix<T> change = x.scratch();
@@ -360,11 +379,17 @@ void after_step(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-using Function = void (*)(const Pair<T>&, Row);
+using Function = void (*)(const Layout<T>&, Row);
+
+template <class T, void (*Work)(const Pair<T>&, Row)>
+void at_point(const Layout<T>& layout, Row row) {
+  Work(Pair<T>(layout, layout.pool, row.point<T>()), row);
+}
 
 // Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
 //   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
 //   h a history's vectors  o its overlaps        c its curvatures
+//   x, y and z real matrices in the shapes of X, of Y and of a stored pair
 //   l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
 // A digit is a float64 table with so many lines.
@@ -375,29 +400,35 @@ struct Kernel {
   void (*tiny)(lanes::Group&) = nullptr;
 };
 
-#define BOTH(kernel) kernel<float>, kernel<double>
-#define MAP(kind, method) kind<float, &Pair<float>::method>, kind<double, &Pair<double>::method>
+#define FLAT(kernel) kernel<float>, kernel<double>
+#define BOTH(kernel) at_point<float, kernel<float>>, at_point<double, kernel<double>>
+#define TINY(name) [](lanes::Group& all) { lanes::in_size(all, [](auto tiny) { tiny.name(); }); }
+#define MAP(kind, method)                              \
+  at_point<float, kind<float, &Pair<float>::method>>, \
+      at_point<double, kind<double, &Pair<double>::method>>
 
 const Kernel kKernels[] = {
-    {"pull", "pp", "t", MAP(map, pull), lanes::pull},
-    {"push", "pt", "p", MAP(map, push), lanes::push},
+    {"split", "z", "xy", FLAT(split), TINY(split)},
+    {"join", "xy", "z", FLAT(join), TINY(join)},
+    {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
+    {"push", "pt", "p", MAP(map, push), TINY(push)},
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
     {"retract", "pt", "p", MAP(map, retract)},
-    {"slope", "ptt", "d", BOTH(slope), lanes::slope},
-    {"speed", "pt", "d", BOTH(speed)},
-    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), lanes::gradient},
+    {"slope", "ptt", "d", FLAT(slope), TINY(slope)},
+    {"speed", "pt", "d", BOTH(speed), TINY(speed)},
+    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), TINY(gradient)},
     {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
     {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
-    {"factorise", "pFFWbs", "", BOTH(factorise), lanes::factorise},
-    {"advance", "ptdbs", "tpd", BOTH(advance), lanes::advance},
+    {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
+    {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
     {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
-    {"examine", "pppttt", "tp8", BOTH(examine), lanes::examine},
-    {"compare", "pffwtttppp", "9", BOTH(compare), lanes::compare},
+    {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
+    {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
-    {"secants", "pppp", "6", BOTH(secants), lanes::secants},
-    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), lanes::newton_step},
+    {"secants", "pppp", "6", FLAT(secants), TINY(secants)},
+    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
 };

@@ -11,8 +11,8 @@
 namespace lanes {
 namespace {
 
-// Beyond this size, a row to a vector is as fast.
-constexpr int kLargest = 6;
+// Beyond these sizes, a row to a vector is as fast.
+constexpr int kSmallest = 2, kLargest = 6;
 constexpr int kWidth = kLanes<double>;
 
 using Number = Vector<double>;
@@ -47,92 +47,100 @@ inline void narrow(Number a, T* to) {
   std::memcpy(to, &wanted, sizeof wanted);
 }
 
+template <int n>
 struct Square {
-  int n;
-  Number entries[kLargest * kLargest];
+  Number entries[n * n];
 
-  explicit Square(int n) : n(n) {}
-  Square(const Square& other) : n(other.n) { std::copy_n(other.entries, n * n, entries); }
   Number* operator[](int row) { return entries + row * n; }
   const Number* operator[](int row) const { return entries + row * n; }
+  Number at(int i, int j) const { return entries[i * n + j]; }
 };
 
-// A matrix or its transpose, as a factor of a product.
-struct Factor {
-  const Square& matrix;
-  bool is_transposed;
+// A transpose, as a factor of a product.
+template <int n>
+struct Adjoint {
+  const Square<n>& matrix;
 
-  Factor(const Square& matrix, bool is_transposed = false)
-      : matrix(matrix), is_transposed(is_transposed) {}
+  Number at(int i, int j) const { return matrix.at(j, i); }
 };
 
-inline Factor adjoint(const Square& A) { return {A, true}; }
+template <int n>
+inline Adjoint<n> adjoint(const Square<n>& A) {
+  return {A};
+}
 
 // The matrix whose entry number i is entry(i).
-template <class Entry>
-inline Square filled(int n, Entry entry) {
-  Square A(n);
+template <int n, class Entry>
+inline Square<n> filled(Entry entry) {
+  Square<n> A;
   for (int i = 0; i < n * n; i++) A.entries[i] = entry(i);
   return A;
 }
 
-NOINLINE Square identity(int n) {
-  Square I = filled(n, [](int) { return Number{}; });
-  for (int i = 0; i < n; i++) I[i][i] += 1;
-  return I;
+template <int n>
+inline Square<n> diagonal(double entry) {
+  return filled<n>([&](int i) { return all(i % (n + 1) ? 0 : entry); });
 }
 
-NOINLINE Square scaled(Number factor, const Square& A) {
-  return filled(A.n, [&](int i) { return factor * A.entries[i]; });
-}
-
-NOINLINE Square weighed(const Square& A, const Square& weights) {
-  return filled(A.n, [&](int i) { return A.entries[i] * weights.entries[i]; });
-}
-
-NOINLINE Square sum(const Square& A, Number factor, const Square& B) {
-  return filled(A.n, [&](int i) { return A.entries[i] + factor * B.entries[i]; });
-}
-
-NOINLINE Number dot(const Square& A, const Square& B) {
-  Number sum{};
-  for (int i = 0; i < A.n * A.n; i++) sum += A.entries[i] * B.entries[i];
-  return sum;
-}
-
-inline Number norm(const Square& A) { return root(dot(A, A)); }
-
-template <int N = kLargest>
-NOINLINE void multiply(Square& C, const Square* base, double alpha, Factor A, Factor B) {
-  if constexpr (N > 1) {
-    if (C.n < N) return multiply<N - 1>(C, base, alpha, A, B);
+template <int n>
+inline Square<n> transposed(const Square<n>& A) {
+  Square<n> B;
+  for (int i = 0; i < n; i++) {
+    UNROLLED for (int j = 0; j < n; j++) B[i][j] = A[j][i];
   }
-  const int down = A.is_transposed ? 1 : N, depth = B.is_transposed ? 1 : N;
-  const int across = N + 1 - down, along = N + 1 - depth;
-  for (int i = 0; i < N; i++) {
-    Number sums[N] = {};
-    for (int k = 0; k < N; k++) {
-      const Number a = A.matrix.entries[i * down + k * across];
-      UNROLLED for (int j = 0; j < N; j++) sums[j] += a * B.matrix.entries[k * depth + j * along];
-    }
-    UNROLLED for (int j = 0; j < N; j++) {
-      C.entries[i * N + j] = base ? base->entries[i * N + j] + alpha * sums[j] : alpha * sums[j];
-    }
-  }
+  return B;
 }
 
-// base + alpha·AB.
-inline Square product(Factor A, Factor B, double alpha = 1, const Square* base = nullptr) {
-  Square C(A.matrix.n);
-  multiply(C, base, alpha, A, B);
+template <int n>
+inline Square<n> scaled(Number factor, const Square<n>& A) {
+  return filled<n>([&](int i) { return factor * A.entries[i]; });
+}
+
+template <int n>
+inline Square<n> sum(const Square<n>& A, double factor, const Square<n>& B) {
+  return filled<n>([&](int i) { return A.entries[i] + factor * B.entries[i]; });
+}
+
+template <int n>
+inline Square<n> chosen(Mask wanted, const Square<n>& A, const Square<n>& B) {
+  return filled<n>([&](int i) { return wanted ? A.entries[i] : B.entries[i]; });
+}
+
+template <int n>
+inline Number dot(const Square<n>& A, const Square<n>& B) {
+  Number sums[n] = {};
+  for (int i = 0; i < n; i++) {
+    UNROLLED for (int j = 0; j < n; j++) sums[j] += A[i][j] * B[i][j];
+  }
+  UNROLLED for (int j = 1; j < n; j++) sums[0] += sums[j];
+  return sums[0];
+}
+
+template <int n>
+inline Number norm(const Square<n>& A) {
+  return root(dot(A, A));
+}
+
+// base + alpha·AB, where each factor is a `Square` or an `Adjoint`.
+template <int n, template <int> class Left, template <int> class Right>
+NOINLINE Square<n> product(const Left<n>& A, const Right<n>& B, double alpha = 1,
+                           const Square<n>* base = nullptr) {
+  Square<n> C;
+  for (int i = 0; i < n; i++) {
+    Number sums[n] = {};
+    UNROLLED for (int k = 0; k < n; k++) {
+      UNROLLED for (int j = 0; j < n; j++) sums[j] += A.at(i, k) * B.at(k, j);
+    }
+    UNROLLED for (int j = 0; j < n; j++) {
+      C[i][j] = base ? base->at(i, j) + alpha * sums[j] : alpha * sums[j];
+    }
+  }
   return C;
 }
 
-inline void add_product(Square& C, Factor A, Factor B) { multiply(C, &C, 1, A, B); }
-
 // B becomes A⁻¹B, by elimination with row pivoting.
-NOINLINE void solve(Square A, Square& B) {
-  const int n = A.n;
+template <int n>
+NOINLINE void solve(Square<n> A, Square<n>& B) {
   auto swap = [](Mask wanted, Number& a, Number& b) {
     const Number first = wanted ? b : a;
     b = wanted ? a : b, a = first;
@@ -160,9 +168,9 @@ NOINLINE void solve(Square A, Square& B) {
 
 // One-sided Jacobi, with the rule of `orthogonalise` for its last sweep. Returns the V for which VB
 // has orthogonal rows, and puts their squared norms into `squares`.
-NOINLINE Square orthogonalising(Square B, Mask going, double tolerance, Number* squares) {
-  const int n = B.n;
-  Square V = identity(n);
+template <int n>
+Square<n> orthogonalising(Square<n> B, Mask going, double tolerance, Number* squares) {
+  Square<n> V = diagonal<n>(1);
   auto overlap = [&](int i, int j) {
     Number sum{};
     for (int k = 0; k < n; k++) sum += B[i][k] * B[j][k];
@@ -182,7 +190,7 @@ NOINLINE Square orthogonalising(Square B, Mask going, double tolerance, Number* 
           const Number sine = wanted ? cosine * tangent : 0;
           most = larger(most, gamma * gamma / (squares[i] * squares[j]));
           angle = larger(angle, tangent * tangent);
-          for (Square* A : {&B, &V}) {
+          for (Square<n>* A : {&B, &V}) {
             for (int k = 0; k < n; k++) {
               const Number u = (*A)[i][k], v = (*A)[j][k];
               (*A)[i][k] = cosine * u - sine * v, (*A)[j][k] = sine * u + cosine * v;

@@ -18,7 +18,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a function or a kernel changes its arguments.
-constexpr int kInterface = 6;
+constexpr int kInterface = 7;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -87,9 +87,12 @@ class Call {
   // Vectors are returned as tensors, and numbers as arrays.
   PyObject* add_result(char letter) {
     const Py_ssize_t length = entries(letter), bytes = length * item_size(letter);
-    const bool vector = letter == 'p' || letter == 't';
+    const bool vector = std::strchr("ptxyz", letter);
     Owned memory(PyByteArray_FromStringAndSize(nullptr, rows_ * bytes + kCacheLine));
-    Owned shape(vector          ? Py_BuildValue("(nn)", rows_, length)
+    Owned shape(letter == 'x'   ? Py_BuildValue("(nii)", rows_, shape_.r, shape_.n)
+                : letter == 'y' ? Py_BuildValue("(nii)", rows_, shape_.n, shape_.r)
+                : letter == 'z' ? Py_BuildValue("(niii)", rows_, 2, shape_.r, shape_.n)
+                : vector        ? Py_BuildValue("(nn)", rows_, length)
                 : letter == 'd' ? Py_BuildValue("(n)", rows_)
                                 : Py_BuildValue("(nn)", length, rows_));
     if (!memory || !shape) return nullptr;
@@ -153,8 +156,9 @@ class Call {
 
   size_t entries(char letter) const {
     switch (letter) {
-      case 'p': return shape_.ambient();
+      case 'p': case 'z': return shape_.ambient();
       case 't': return shape_.tangent();
+      case 'x': case 'y': return shape_.half();
       case 'f': return shape_.factor();
       case 'l': return shape_.matrices() * shape_.factor();
       case 'm': return size_t(shape_.matrices()) * depth_ * shape_.n * shape_.parts;
@@ -183,7 +187,8 @@ class Call {
   }
 
   bool is_tiny() const {
-    return kernel_.tiny && shape_.square() && shape_.parts == 1 && shape_.n <= lanes::kLargest;
+    const bool fits = lanes::kSmallest <= shape_.n && shape_.n <= lanes::kLargest;
+    return kernel_.tiny && shape_.square() && shape_.parts == 1 && fits;
   }
 
   static void work_on(void* untyped) {
@@ -202,7 +207,7 @@ class Call {
     const size_t rows = rows_;
     auto alone = [&](size_t index) {
       Row row{arrays_, steps_, index, rows, slots_, depth_};
-      function(Pair<T>(shape_, &pool, row.point<T>()), row);
+      function(Layout<T>(shape_, &pool), row);
     };
     chunks_.work_through([&](size_t chunk) {
       size_t first = chunk * chunk_;
@@ -230,6 +235,9 @@ PyObject* run(PyObject*, PyObject* const* given, Py_ssize_t count) {
     return PyErr_Format(PyExc_ValueError, "No kernel %ld for %ld x %ld pairs.", number, r, n);
   }
   const Kernel& kernel = kKernels[number];
+  if (parts == 2 && std::strpbrk(kernel.arguments, "xyz")) {
+    return PyErr_Format(PyExc_TypeError, "The kernel %s is for real pairs.", kernel.name);
+  }
   const Py_ssize_t arguments = std::strlen(kernel.arguments), results = std::strlen(kernel.results);
   if (!new_array) return PyErr_Format(PyExc_RuntimeError, "Call bind before any kernel.");
   if (count != 4 + arguments) {
