@@ -164,7 +164,8 @@ class Iterate(Rows):
             table.append(space.compare(self.x, move))
         losses, *numbers = read(loss, *table)
 
-        self._count_trials(active)
+        if not every(self.modelled):
+            self._count_trials(active)
         if some(due):  # any fall counts, taken or not, or a search's rhythm could dodge them all
             space.score(numbers[-1], due & (losses < self.loss))
             self.scored = self.scored | due
@@ -186,9 +187,9 @@ class Iterate(Rows):
 
     def note_modelled(self, wanted: Mask, modelled: Mask) -> None:
         """Comparisons of the metrics rest during Newton's steps, and begin again after them."""
-        if some(modelled) or some(self.modelled):
-            self.modelled = pick(wanted, modelled, self.modelled)
-            self._count_trials(-self.trials * modelled)
+        if some(changed := wanted & (modelled ^ self.modelled)):
+            self.modelled = self.modelled ^ changed
+            self._count_trials(-self.trials * changed)
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""

@@ -7,7 +7,7 @@ may be deep in its search while another turns.
 import numpy as np
 
 from ._iterate import FIRST_STEP, Iterate, Trial
-from ._rows import Mask, Numbers, Rows, choose, dot, pick, read, rows_of, some, stored
+from ._rows import Mask, Numbers, Rows, choose, dot, every, pick, read, rows_of, some, stored
 from ._termination import Progress
 from .methods import Direction
 
@@ -127,17 +127,19 @@ class LineSearch(Rows):
         self.settling[first] = False
         self.refused[rows] += 1
         t, value, slope = tried.T
-        further = _extrapolate(self.low[rows], tried)
+        earlier = self.low[rows]
         onward = fell & (slope < 0)
         improved = (value < np.minimum(self.best[rows, _VALUE], -noise)) & np.isfinite(slope)
         for end, mask in ((self.low, onward), (self.high, ~onward), (self.best, improved)):
             end[rows[mask]] = tried[mask]
         low, high, self.t = self.low[rows], self.high[rows], self.t.copy()
         width = high[:, _T] - low[:, _T]
-        between = low[:, _T] + width * _interpolate(low, high, noise)
-        self.t[rows] = np.where(np.isinf(width), further, between)
+        if not every(is_open := np.isinf(width)):
+            self.t[rows] = low[:, _T] + width * _interpolate(low, high, noise)
+        if some(is_open):
+            self.t[rows[is_open]] = _extrapolate(earlier, tried)[is_open]
         least = np.fmax(4 * t * resolution, _NARROW * low[:, _T])
-        collapsed = np.isfinite(width) & (width <= least)
+        collapsed = ~is_open & (width <= least)
         return collapsed | self.settling[rows] | (self.refused[rows] >= _MAX_TRIALS)
 
     def _fall_back(self, exhausted: Mask) -> Mask:

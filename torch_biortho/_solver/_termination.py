@@ -30,6 +30,8 @@ _ALWAYS_MATERIAL = 5e-4
 # First-order steps vary in length, so it takes this many short ones in a row to make a claim.
 # One of Newton's is enough.
 _SHORT_STEPS = 3
+# Newton's step is not worth an evaluation if it will be below this share of the tolerance.
+_NEEDLESS = 0.01
 # So many first-order steps with no record of the loss or the gradient make a claim too.
 _IDLE_STEPS = 10
 # Models in a row whose steps achieve nothing, before the loss counts as at its floor, and before
@@ -162,12 +164,12 @@ class Progress(Growth):
         if not every(stepped) and self.leaves_saddles and at.space.is_pairs:
             is_long = self.length >= _EXPLORING_STEP * self.precision.tolerance
             self.explored = self.explored | moved & ~stepped & is_long
-        record = self._sets_record(at, at.reach, 0.9)
-        short = self.length <= self.tolerance
+        length = self._length_foreseen(at) if some(at.modelled) else self.length
+        record, short = self._sets_record(at, at.reach, 0.9), length <= self.tolerance
         if every(moved) and every(record) and not some(short) and every(at.reach.astype(bool)):
             self.short_steps, self.idle = np.zeros(len(short), np.int64), np.zeros(len(short))
         else:
-            self._count_poor_steps(at, trial, moved, short & moved, record)
+            self._count_poor_steps(at, trial, moved, length, record)
         if not every((self.iterations % _CRAWL_WINDOW).astype(bool)):
             due = moved & ~self.second_order & (self.iterations % _CRAWL_WINDOW == 0)
             slow = self.lowest_slope > self.earlier_slope / 10
@@ -176,12 +178,17 @@ class Progress(Growth):
             # A learnt metric has failed them, unless it is keeping up with a point that runs off.
             at.stop_learning(crawling & (self.growth <= MOVED_OUT))
 
+    def _length_foreseen(self, at: Iterate) -> Numbers:
+        """Newton's next step shrinks as the gradient just did, and at best quadratically."""
+        rate = np.maximum(at.reach / self.lowest_slope, self.length)
+        return pick(at.modelled, self.length * np.fmin(rate / _NEEDLESS, 1.0), self.length)
+
     def _count_poor_steps(
-        self, at: Iterate, trial: Trial, moved: Mask, short: Mask, record: Mask
+        self, at: Iterate, trial: Trial, moved: Mask, length: Numbers, record: Mask
     ) -> None:
         """Enough short or idle steps in a row make a claim."""
-        if some(short):
-            short &= self.length <= self.tolerance * (1 - trial.slope / trial.first_slope)
+        if some(short := moved & (length <= self.tolerance)):
+            short &= length <= self.tolerance * (1 - trial.slope / trial.first_slope)
             if self.strict:  # short steps that still lower the loss are those of a stiff problem
                 if some(falling := short & ~(-trial.change <= self.material(at))):
                     short &= ~falling | self._is_zero(at)

@@ -72,7 +72,7 @@ class Kernels:
     # (x, metric, S, Y, R⁻¹, curvatures, s, y, ⟨s, y⟩, slot or -1, covector, γ, wanted, old
     # direction) -> the L-BFGS direction, after putting s and y into the history
     descend: Callable[..., Tensor]
-    # (x, chord s, old and new egrad) -> ‖s‖², ⟨s, y⟩ and ‖y‖², each for X and for Y
+    # (x, chord s, old and new egrad) -> the curvatures a and b, ⟨s, y⟩, and the share explained
     secants: Callable[..., np.ndarray]
     # (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old direction) -> the step
     # of _newton.py

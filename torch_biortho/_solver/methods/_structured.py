@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, every, pick, read, some
+from .._rows import Mask, Numbers, pick, read, some
 from ..spaces import Distance
 from ._direction import best_step
 from ._quasi_newton import QuasiNewton
@@ -24,6 +24,8 @@ _WIDENING = 1.2
 _AFTER_A_CUT = 1.75
 # The share of its residual that a model may leave is the last step's relative length, within these.
 _FORCING = (1e-3, 0.05)
+# Below this dimension it shrinks in proportion, since products cost little beside a round.
+_SMALL = 500
 
 
 class Structured(QuasiNewton):
@@ -38,34 +40,39 @@ class Structured(QuasiNewton):
         at.note_modelled(wanted, np.zeros_like(wanted))
 
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
-        if not self._may_apply(at):
+        if not some(fresh := self._may_take_newton_step(at)):
             return super().products(at, last, wanted)
-        of_lbfgs = super().products(at, last, wanted) if some(wanted & ~at.modelled) else []
+        of_lbfgs = super().products(at, last, wanted) if some(wanted & ~fresh) else []
         return [at.space.secants(at.x, last.move), *of_lbfgs]
 
     def turn(
         self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
     ) -> Numbers:
-        if not self._may_apply(at):
+        if not some(fresh := self._may_take_newton_step(at)):
             return super().turn(at, last, products, wanted, switched)
-        ss, sy, yy = products[0].reshape(3, -1, len(wanted))
-        curvatures, t = sy / ss, np.ones(len(wanted))
-        explained = (sy * curvatures >= (1 - _UNEXPLAINED) * yy) & (sy > 0)
-        newton = wanted & (self.pairs == 0) & explained.all(0)
-        if some(others := wanted & ~newton):
+        secants, t = products[0], np.ones(len(wanted))
+        newton = wanted & fresh & (secants[-1] >= 1 - _UNEXPLAINED)
+        if some(others := wanted ^ newton):
             of_lbfgs = products[1:] or read(*super().products(at, last, others))
             # Newton's steps leave `covector` behind, so its change teaches nothing.
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            most = np.where(at.modelled & (last.t < 1), _AFTER_A_CUT, np.inf)
-            room = sy.sum(0) * (_WIDENING * np.minimum(best_step(last) / last.t, most)) ** 2
-            left = last.survey.length.clip(*_FORCING)
-            model = Distance(last.move.next_egrad, at.differential, curvatures, room, left)
             at.space.refresh(at.x, everyone=True)
+            model = _model(at, last, curvatures=secants[:-2], sy=secants[-2])
             self.vector = at.space.newton_step(at.x, model, newton, self.vector)
         at.note_modelled(wanted, newton)
         return t
 
-    def _may_apply(self, at: Iterate) -> bool:
-        return at.space.has_newton_step and not every(self.pairs > 0)
+    def _may_take_newton_step(self, at: Iterate) -> Mask:
+        return self.pairs == (0 if at.space.has_newton_step else -1)
+
+
+def _model(at: Iterate, last: Trial, curvatures: Numbers, sy: Numbers) -> Distance:
+    growth = best_step(last) / last.t
+    if some(cut := at.modelled & (last.t < 1.0)):
+        np.minimum(growth, _AFTER_A_CUT, out=growth, where=cut)
+    left = np.minimum(np.maximum(last.survey.length, _FORCING[0]), _FORCING[1])
+    left *= min(at.space.dimension / _SMALL, 1.0)
+    room = sy * np.square(_WIDENING * growth)
+    return Distance(last.move.next_egrad, at.differential, curvatures, room, left)

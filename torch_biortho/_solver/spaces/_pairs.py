@@ -149,7 +149,9 @@ class Pairs(Learning):
 
     def secants(self, x: Tensor, move: Move) -> Any:
         s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))
-        return torch.cat([dot(s, s), dot(s, y), dot(y, y)], 1).T
+        curvatures = (sy := dot(s, y)) / dot(s, s)
+        explained = (curvatures * sy.abs() / dot(y, y)).amin(1, keepdim=True)
+        return torch.cat([curvatures, sy.sum(1, keepdim=True), explained], 1).T
 
     def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:
         vectors = self._pairs(x), self._pairs(model.egrad), self._tangents(model.differential)

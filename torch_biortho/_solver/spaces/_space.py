@@ -273,7 +273,11 @@ class Space(Rows, abc.ABC):
         return ()
 
     def secants(self, x: Tensor, move: Move) -> Any:
-        """‖s‖², ⟨s, y⟩ and ‖y‖² in the ambient space, as (3 * pieces, rows) for `read`."""
+        """A table (pieces + 2, rows) for `read`, of s and y in the ambient space.
+
+        It has each piece's curvature ⟨s, y⟩ / ‖s‖², then the whole ⟨s, y⟩, and then the least
+        share of a piece's ‖y‖² that its curvature explains, with the sign of that curvature.
+        """
         raise NotImplementedError
 
     def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:

@@ -338,11 +338,11 @@ void secants(const Layout<T>& x, Row row) {
   Matrix<T> change = x.scratch();
   const T* y = change.data;
   add<T>(change.data, egrad, -1, old_egrad, 2 * half);
-  row.report({
-      inner(s, s, half), inner(s + half, s + half, half),
-      inner(s, y, half), inner(s + half, y + half, half),
-      inner(y, y, half), inner(y + half, y + half, half),
-  });
+  auto of_half = [&](int first) {
+    const T *u = s + first, *v = y + first;
+    return Secant<double>(inner(u, u, half), inner(u, v, half), inner(v, v, half));
+  };
+  report_secants(row, of_half(0), of_half(half));
 }
 
 template <class T>
@@ -427,7 +427,7 @@ const Kernel kKernels[] = {
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
-    {"secants", "pppp", "6", FLAT(secants), TINY(secants)},
+    {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},

@@ -9,6 +9,21 @@ namespace {
 // As _MOST_PRODUCTS there.
 constexpr int kMostProducts = 40;
 
+// What a step s and the gradient's change y show of one half. N is a number, or a vector of them.
+template <class N>
+struct Secant {
+  N sy, curvature, explained;
+
+  Secant(N ss, N sy, N yy)
+      : sy(sy), curvature(sy / ss), explained(curvature * (sy < 0 ? -sy : sy) / yy) {}
+};
+
+template <class Table, class N>
+void report_secants(Table& table, const Secant<N>& X, const Secant<N>& Y) {
+  const N a = X.explained, b = Y.explained;
+  table.report({X.curvature, Y.curvature, X.sy + Y.sy, (a < b) | (a != a) ? a : b});
+}
+
 // A vector of a square pair is one matrix, and that of a wide pair two.
 template <class T, size_t K>
 using Parts = std::array<Matrix<T>, K>;

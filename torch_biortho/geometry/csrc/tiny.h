@@ -168,9 +168,8 @@ class Tiny {
   void secants() {
     const Ambient s = (group.skip(1), ambient()), old_egrad = ambient();
     const Ambient y = difference(ambient(), old_egrad);
-    group.report({
-        dot(s.X, s.X), dot(s.Z, s.Z), dot(s.X, y.X), dot(s.Z, y.Z), dot(y.X, y.X), dot(y.Z, y.Z),
-    });
+    auto of_half = [](const M& u, const M& v) { return Secant(dot(u, u), dot(u, v), dot(v, v)); };
+    report_secants(group, of_half(s.X, y.X), of_half(s.Z, y.Z));
   }
 
  private:
