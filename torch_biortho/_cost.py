@@ -70,6 +70,7 @@ def objective_of(
         [_MANIFOLD, *[None] * len(others)],
         functools.partial(_with_own_copies, evaluate) if others else evaluate,
         checked_data(data, point),
+        is_checked=Y0 is None,  # a given Y0 may be off by more than the solver allows
     )
     if gradient is not None:
         objective.gradient = functools.partial(_given_gradient, gradient)

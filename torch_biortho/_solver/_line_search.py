@@ -122,17 +122,18 @@ class LineSearch(Rows):
         self, rows: np.ndarray, tried: Numbers, fell: Mask, noise: Numbers, resolution: Numbers
     ) -> Mask:
         """Put these rows' refused trials into their brackets. Returns where no other is left."""
-        first = rows[self.refused[rows] == 0]
-        self.low[first], self.high[first], self.best[first] = _ORIGIN, _UNKNOWN, _ORIGIN
-        self.settling[first] = False
-        self.refused[rows] += 1
-        t, value, slope = tried.T
-        earlier = self.low[rows]
-        onward = fell & (slope < 0)
-        improved = (value < np.minimum(self.best[rows, _VALUE], -noise)) & np.isfinite(slope)
-        for end, mask in ((self.low, onward), (self.high, ~onward), (self.best, improved)):
-            end[rows[mask]] = tried[mask]
-        low, high, self.t = self.low[rows], self.high[rows], self.t.copy()
+        refused, (t, value, slope) = self.refused[rows], tried.T
+        is_first, settling = refused[:, None] == 0, self.settling[rows] & (refused > 0)
+        earlier, high, best = (
+            np.where(is_first, first, end.take(rows, 0))
+            for first, end in ((_ORIGIN, self.low), (_UNKNOWN, self.high), (_ORIGIN, self.best))
+        )
+        onward = (fell & (slope < 0))[:, None]
+        improved = (value < np.minimum(best[:, _VALUE], -noise)) & np.isfinite(slope)
+        self.low[rows] = low = np.where(onward, tried, earlier)
+        self.high[rows] = high = np.where(onward, high, tried)
+        self.best[rows] = np.where(improved[:, None], tried, best)
+        self.refused[rows], self.settling[rows], self.t = refused + 1, settling, self.t.copy()
         width = high[:, _T] - low[:, _T]
         if not every(is_open := np.isinf(width)):
             self.t[rows] = low[:, _T] + width * _interpolate(low, high, noise)
@@ -140,7 +141,7 @@ class LineSearch(Rows):
             self.t[rows[is_open]] = _extrapolate(earlier, tried)[is_open]
         least = np.fmax(4 * t * resolution, _NARROW * low[:, _T])
         collapsed = ~is_open & (width <= least)
-        return collapsed | self.settling[rows] | (self.refused[rows] >= _MAX_TRIALS)
+        return collapsed | settling | (refused >= _MAX_TRIALS - 1)
 
     def _fall_back(self, exhausted: Mask) -> Mask:
         """Return to the lowest trial, as at a kink or a wall. Returns where there is none."""

@@ -31,6 +31,8 @@ class Objective:
     # The loss, and its gradient unless `gradient` is given.
     evaluate: Callable[[Values, Data], tuple[Tensor, Vectors]]
     data: Data | None = None
+    # Whether the parameters are known to be finite and on their manifolds.
+    is_checked: bool = False
     # Whether the functions read the parameters themselves, as a closure does.
     in_place: bool = False
     # Called after `evaluate`, and only if some value is low enough to need it.

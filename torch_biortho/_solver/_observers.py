@@ -78,9 +78,10 @@ class Recorder:
         final, names = solve.ledger(), ("loss", "gradient_norm")
         last = final["iterations"]
         table = np.empty((2, last.max() + 1, len(last)))
-        if self._entries:
-            index, iterations, *values = map(np.concatenate, zip(*self._entries))
-            table[:, iterations, index] = values
-        is_over = np.arange(table.shape[1])[:, None] >= last
-        np.copyto(table, np.array([final[name] for name in names])[:, None], where=is_over)
+        ends = (solve.problem.everyone, last, *(final[name] for name in names))
+        index, iterations, *values = map(np.concatenate, zip(*self._entries, ends))
+        places = iterations * len(last) + index
+        for lines, name, entries in zip(table, names, values):
+            lines[:] = final[name]
+            lines.put(places, entries)  # of entries with one place, the last stays
         return dict(zip(names, solve.shaped(table)))

@@ -87,10 +87,11 @@ class Problem:
 
     def start(self) -> tuple[Tensor, Tensor, Tensor]:
         """The first point, with its loss and Euclidean gradient."""
-        given, admitted = self._flatten(self._parameters).clone(), []
-        for block, space, x in zip(self.blocks, self.spaces, self._split(given)):
-            admitted.append(space.admit(x, f"Parameter {block.parameter}"))
-        x = admitted[0] if len(admitted) == 1 else torch.cat(admitted, dim=1)
+        x = given = self._flatten(self._parameters).clone()
+        if not self.objective.is_checked:
+            parts = zip(self.blocks, self.spaces, self._split(given))
+            admitted = [space.admit(part, f"Parameter {b.parameter}") for b, space, part in parts]
+            x = admitted[0] if len(admitted) == 1 else torch.cat(admitted, dim=1)
         gradients, self._first_gradients = self._first_gradients, []  # to free them in time
         if x is given or torch.equal(x, given):
             return x, self._losses(self.first_loss), self._flatten(gradients)

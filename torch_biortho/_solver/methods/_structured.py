@@ -19,9 +19,7 @@ from ._quasi_newton import QuasiNewton
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
 _UNEXPLAINED = 0.01
 # A step may be so many times as long as the last one should have been. More overshoots in a valley.
-_WIDENING = 1.2
-# A step that had to be cut short should have been at most so many times as long.
-_AFTER_A_CUT = 1.75
+_WIDENING = 1.4
 # The share of its residual that a model may leave is the last step's relative length, within these.
 _FORCING = (1e-3, 0.05)
 # Below this dimension it shrinks in proportion, since products cost little beside a round.
@@ -70,8 +68,8 @@ class Structured(QuasiNewton):
 
 def _model(at: Iterate, last: Trial, curvatures: Numbers, sy: Numbers) -> Distance:
     growth = best_step(last) / last.t
-    if some(cut := at.modelled & (last.t < 1.0)):
-        np.minimum(growth, _AFTER_A_CUT, out=growth, where=cut)
+    if some(cut := at.modelled & (last.t < 1.0)):  # it should have been no longer
+        np.minimum(growth, 1.0, out=growth, where=cut)
     left = np.minimum(np.maximum(last.survey.length, _FORCING[0]), _FORCING[1])
     left *= min(at.space.dimension / _SMALL, 1.0)
     room = sy * np.square(_WIDENING * growth)
