@@ -58,6 +58,9 @@ class Kernels:
     advance: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
     # For wide pairs. (x, metric, and as above) -> step, point, the direction there, share
     swerve_and_advance: Callable[..., tuple[Tensor, Tensor, Tensor, np.ndarray]]
+    # For square pairs. (x, egrad, direction, a, b, wanted, share of the way to the pole, three
+    # values of t) -> how a distance with those curvatures changes along each step of `advance`
+    foresee: Callable[..., np.ndarray]
     # (x, egrad, old x, old differential, old and new direction) -> differential, chord, a table:
     # the two slopes, the sizes of X and Y, and a survey's length, sensitivity, reach and distortion
     examine: Callable[..., tuple[Tensor, Tensor, np.ndarray]]

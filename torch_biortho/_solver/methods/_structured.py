@@ -24,6 +24,8 @@ _WIDENING = 1.4
 _FORCING = (1e-3, 0.05)
 # Below this dimension it shrinks in proportion, since products cost little beside a round.
 _SMALL = 500
+# After a step this long, the distance itself chooses among these multiples of Newton's step.
+_FAR, _MULTIPLES = 0.1, np.array([1.0, 0.4, 1.7])
 
 
 class Structured(QuasiNewton):
@@ -59,6 +61,9 @@ class Structured(QuasiNewton):
             at.space.refresh(at.x, everyone=True)
             model = _model(at, last, curvatures=secants[:-2], sy=secants[-2])
             self.vector = at.space.newton_step(at.x, model, newton, self.vector)
+            if some(far := newton & (last.survey.length > _FAR)):
+                changes = at.space.foresee(at.x, model, self.vector, _MULTIPLES, far)
+                t = t if changes is None else t * _MULTIPLES.take(changes.argmin(0))
         at.note_modelled(wanted, newton)
         return t
 

@@ -1,5 +1,6 @@
 """Pairs whose matrix work is done by the compiled kernels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ._space import Distance, Move, Survey
 _EIGH_FROM = 64
 # From this size, a solve in single precision saves more than the conversions cost.
 _ROUGH_FROM = 48
+# Up to this size, three more retractions cost less than the rounds that they save.
+_FORESEEN_UP_TO = 4
 
 
 class Compiled(Pairs):
@@ -108,6 +111,14 @@ class CompiledSquare(Compiled, SquarePairs):
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         step, moved, share = self.kernels.advance(x, direction, t, active, TOWARDS_POLE)
         return step, moved, None if every(share == 1.0) else share, direction
+
+    def foresee(
+        self, x: Tensor, model: Distance, direction: Tensor, t: Sequence[float], wanted: Mask
+    ) -> Numbers | None:
+        if self.shape[-1] > _FORESEEN_UP_TO or self.dtype.is_complex:
+            return None
+        given = (x, model.egrad, direction, *model.curvatures, wanted, TOWARDS_POLE)
+        return self.kernels.foresee(*given, *t)
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)

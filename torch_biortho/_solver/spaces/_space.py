@@ -284,6 +284,12 @@ class Space(Rows, abc.ABC):
         """The step towards the model's minimum for the wanted problems, and `old` elsewhere."""
         raise NotImplementedError
 
+    def foresee(
+        self, x: Tensor, model: Distance, direction: Tensor, t: Sequence[float], wanted: Mask
+    ) -> Numbers | None:
+        """The model's change (3, rows) at three steps, where that costs far less than a round."""
+        return None
+
     def steers_by_own_metric(self) -> bool:
         return self.metrics[0] == self.own_metric and not some(self.metric != 0)
 

@@ -195,6 +195,27 @@ void swerve_and_advance(const Pair<T>& x, Row row) {
 }
 
 template <class T>
+void foresee(const Pair<T>& x, Row row) {
+  const T *egrad = row.take<T>(), *direction = row.take<T>();
+  const double a = *row.take<double>(), b = *row.take<double>();
+  const bool wanted = *row.take<bool>();
+  const double limit = *row.take<double>();
+  const int half = x.half();
+  Matrix<T> step = x.scratch(), chord = x.scratch();
+  T* s = chord.data;
+  double changes[3] = {};
+  for (double& change : changes) {
+    const double t = *row.take<double>();
+    if (!wanted) continue;
+    cut_short(x, direction, t, limit, step.data), x.retract(step.data, s);
+    add<T>(s, s, -1, row.point<T>(), 2 * half);
+    const double squares = a * inner(s, s, half) + b * inner(s + half, s + half, half);
+    change = inner(egrad, s, 2 * half) + squares / 2;
+  }
+  row.report({changes[0], changes[1], changes[2]});
+}
+
+template <class T>
 void examine(const Pair<T>& x, Row row) {
   const T *point = row.point<T>(), *egrad = row.take<T>(), *old_point = row.take<T>();
   const T *old_e = row.take<T>(), *direction = row.take<T>(), *heading = row.take<T>();
@@ -422,6 +443,7 @@ const Kernel kKernels[] = {
     {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
     {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
     {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
+    {"foresee", "pptddbssss", "3", BOTH(foresee), TINY(foresee)},
     {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
     {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},

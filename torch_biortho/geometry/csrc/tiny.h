@@ -73,28 +73,34 @@ class Tiny {
 
   void advance() {
     const Ambient x = ambient();
-    const M direction = matrix(), I = diagonal<n>(1);
-    const M whole = scaled(group.number(), direction);
+    const M direction = matrix(), whole = scaled(group.number(), direction);
     const Mask active = group.mask();
-    const Number limit = group.number();
-    Number way = norm(whole) / 2;
-    if (const Mask is_long = active & (way > limit); any(is_long)) {
-      const M unit = scaled(0.5 / way, whole), second = product(unit, unit);
-      way = is_long ? way * root(root(norm(product(second, second)))) : way;
-    }
-    const Number share = active ? limit / larger(way, limit) : all(1);
+    const Number share = share_of(whole, active, group.number());
     const M A = chosen(active, scaled(share, whole), M{});
-    M middle = x.X, Y = I;
-    solve(sum(I, -0.5, A), middle);
-    const M X = product(A, middle, 1, &x.X);
-    solve(X, Y);
-    const M Z = transposed(Y);
+    const auto [X, Z] = retracted(x.X, A);
     Mask is_finite = ~Mask{};
     for (int i = 0; i < n * n; i++) {
       is_finite &= (size(X.entries[i]) <= group.largest()) & (size(Z.entries[i]) <= group.largest());
     }
     give(A), give({chosen(active & is_finite, X, x.X), chosen(active & is_finite, Z, x.Z)});
     group.report({active & ~is_finite ? all(std::numeric_limits<double>::quiet_NaN()) : share});
+  }
+
+  void foresee() {
+    const Ambient x = ambient(), egrad = ambient();
+    const M direction = matrix();
+    const Number a = group.number(), b = group.number();
+    const Mask wanted = group.mask();
+    const Number limit = group.number();
+    Number changes[3] = {};
+    for (Number& change : changes) {
+      const M whole = scaled(group.number(), direction);
+      if (!any(wanted)) continue;
+      const Ambient s = difference(retracted(x.X, scaled(share_of(whole, wanted, limit), whole)), x);
+      const Number slope = dot(egrad.X, s.X) + dot(egrad.Z, s.Z);
+      change = wanted ? slope + (a * dot(s.X, s.X) + b * dot(s.Z, s.Z)) / 2 : 0;
+    }
+    group.report({changes[0], changes[1], changes[2]});
   }
 
   void examine() {
@@ -202,6 +208,24 @@ class Tiny {
 
   static Ambient pushed(const Ambient& x, const M& A) {
     return {product(A, x.X), product(adjoint(A), x.Z, -1)};
+  }
+
+  // Of a step, that keeps within the share `limit` of the way to the pole.
+  NOINLINE static Number share_of(const M& A, Mask wanted, Number limit) {
+    Number way = norm(A) / 2;
+    if (const Mask is_long = wanted & (way > limit); any(is_long)) {
+      const M unit = scaled(0.5 / way, A), second = product(unit, unit);
+      way = is_long ? way * root(root(norm(product(second, second)))) : way;
+    }
+    return wanted ? limit / larger(way, limit) : all(1);
+  }
+
+  NOINLINE static Ambient retracted(const M& X, const M& A) {
+    M middle = X, Y = diagonal<n>(1);
+    solve(sum(Y, -0.5, A), middle);
+    const M moved = product(A, middle, 1, &X);
+    solve(moved, Y);
+    return {moved, transposed(Y)};
   }
 
   static M sylvester(const M& P, const M& weights, const M& E) {
