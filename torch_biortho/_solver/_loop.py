@@ -16,7 +16,7 @@ from ._settings import Settings
 from ._termination import RUNNING
 
 # Finished problems leave the linear algebra once no more than this share still runs.
-_COMPACT_BELOW = 0.5
+_COMPACT_BELOW = 0.6
 # The two orders of steps take turns of at least this many calls, and of half the calls so far, so
 # that neither starves under a limit and second-order steps serve many problems at once.
 _SHORTEST_TURN = 16
