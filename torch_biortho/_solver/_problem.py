@@ -121,8 +121,9 @@ class Problem:
         rows = upload(rows_of(active), x.device)
         ceiling = None if ceiling is None else ceiling[active]
         loss, egrad = self._value_and_gradient(x.index_select(0, rows), index, ceiling)
-        losses = loss.new_zeros(len(x)).index_copy_(0, rows.to(loss.device), loss)
-        return losses, torch.zeros_like(x).index_copy_(0, rows, egrad)
+        # The others get a neighbour's values, which is cheaper than zeros and as meaningless.
+        places = upload(np.maximum(active.cumsum() - 1, 0), x.device)
+        return loss.index_select(0, places.to(loss.device)), egrad.index_select(0, places)
 
     def _value_and_gradient(
         self, x: Tensor, index: np.ndarray, ceiling: Numbers | None
