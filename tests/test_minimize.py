@@ -132,3 +132,22 @@ def test_large_pairs_keep_double_precision(method, dtype):
     assert result.converged.all()
     assert relative_error(result.X, answer) < 1e-10
     assert residual(result.X, result.Y) < 1e-13
+
+
+ODD_GRADIENTS = {
+    "transposed": lambda Y: (Y.mT.contiguous() - 2).square(),
+    "expanded": lambda Y: Y,
+    "zero without memory": torch.sgn,
+    "sign pending": lambda Y: torch.complex(Y.detach() * 0, Y).conj().imag,
+}
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 3)], ids=str)
+@pytest.mark.parametrize("name", ODD_GRADIENTS)
+def test_a_batchs_gradient_may_have_any_layout(name, shape):
+    def cost(X, Y):
+        return (X - 3).square().sum((-2, -1)) + ODD_GRADIENTS[name](Y).sum((-2, -1))
+
+    X0 = torch.eye(*shape[1:], dtype=torch.float64) + 0.1 * torch.rand(shape)
+    together = tb.minimize(cost, X0, max_iter=0).gradient_norm
+    torch.testing.assert_close(together[0], tb.minimize(cost, X0[0], max_iter=0).gradient_norm)

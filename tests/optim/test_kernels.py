@@ -17,6 +17,8 @@ BUILDS = list(_kernels._builds())
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Rows that end before, at and after a vector's end, and sizes with their own retraction.
 SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (33, 33)]
+# Real pairs of these sizes take one lane of a vector each.
+TINY = [(n, n) for n in range(2, 7)]
 
 each_metric = pytest.mark.parametrize("learnt", [False, True], ids=["fixed", "learnt"])
 
@@ -67,6 +69,7 @@ def operations(space, x, ambient, a):
     # The loss's own curvature dominates, so that CG takes a few steps and rounding cannot grow.
     curvatures = np.outer([20, 50], np.full(len(x), x.shape[1] ** 0.5))
     model = Distance(ambient, e, curvatures, t, np.full(len(x), 0.01))
+    bent = ambient / 9 + x * x.new_tensor(np.cos(2 * np.arange(len(x))))[:, None]  # of both signs
     return {
         "pull": e,
         "push": space.push(x, a),
@@ -88,7 +91,7 @@ def operations(space, x, ambient, a):
         "slopes": np.stack([first_slope, slope], 1),
         **survey._replace(distortion=survey.distortion + 0 * t)._asdict(),
         "compare": space.compare(x, move),
-        "secants": space.secants(x, move).T,
+        "secants": space.secants(x, move._replace(chord=x, next_egrad=ambient + bent)).T,
         "newton": space.newton_step(x, model, active, 0 * a),
     }
 
@@ -132,7 +135,16 @@ def results(shape, dtype, *vectors, learnt=False):
 @pytest.mark.parametrize("shape", [*SHAPES, (2, 131)], ids=str)
 def test_each_kernel_agrees_with_its_torch_form(shape, dtype, learnt, build, monkeypatch):
     """The last shape's learnt R is diagonal."""
-    vectors = inputs(shape, dtype)
+    assert_agreement(shape, dtype, inputs(shape, dtype), learnt, monkeypatch)
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("shape", TINY, ids=str)
+def test_tiny_kernels_agree_over_whole_vectors_and_a_rest(shape, dtype, build, monkeypatch):
+    assert_agreement(shape, dtype, inputs(shape, dtype, rows=19), False, monkeypatch)
+
+
+def assert_agreement(shape, dtype, vectors, learnt, monkeypatch):
     assert space(shape, dtype).kernels
     found = results(shape, dtype, *vectors, learnt=learnt)
     monkeypatch.setenv(SWITCH, "torch")
@@ -142,6 +154,42 @@ def test_each_kernel_agrees_with_its_torch_form(shape, dtype, learnt, build, mon
         eps = torch.finfo(torch.float32 if name == "newton" else dtype).eps
         slack = 2000 * eps * expected.abs().max()
         assert (found[name] - expected).abs().max() <= slack, name
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1), *TINY, (3, 7), (17, 17)], ids=str)
+def test_splitting_and_joining_change_no_bit(shape, dtype, build):
+    kernels, pairs = space(shape, dtype).kernels, torch.randn(2, *shape, 11, dtype=dtype)
+    pairs = pairs.movedim(-1, 0)
+    pairs[1], pairs[2], pairs[3] = torch.nan, -torch.inf, 0
+    X, Y = kernels.split(pairs)
+    for found, expected in zip((X, Y, kernels.join(X, Y)), (*tb.unpack(pairs), pairs)):
+        torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    with pytest.raises(TypeError, match="for real pairs"):
+        space(shape, dtype.to_complex()).kernels.split(pairs)
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("n", [1, 2, 3, 4])
+def test_the_foreseen_change_is_that_of_the_distance(n, dtype, build, monkeypatch):
+    """The longest step is cut short of the pole. A broken problem affects no other."""
+    x, targets, a = inputs((n, n), dtype, rows=11)
+    curvatures, wanted, steps = (
+        np.random.default_rng(0).random((2, 11)),
+        np.arange(11) != 1,
+        (1, 0.1, 9),
+    )
+    weights = torch.from_numpy(curvatures.T).repeat_interleave(n * n, 1)
+    x[2], x[3] = torch.nan, 0
+    model = Distance(((x - targets) * weights).to(dtype), a, curvatures, None, None)
+    found = torch.from_numpy(space((n, n), dtype).foresee(x, model, a / 2, steps, wanted))
+    assert not found[:, 2:4].isfinite().any()
+    monkeypatch.setenv(SWITCH, "torch")
+    for t, changes in zip(steps, found):
+        moved = space((n, n), dtype).advance(x, a / 2, np.full(11, t), wanted)[1]
+        before, after = ((weights * (v - targets).square()).sum(1) / 2 for v in (x, moved))
+        errors = ((changes - (after - before)) / (after + before))[[0, 1, *range(4, 11)]]
+        assert errors.abs().max() < 200 * torch.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
@@ -214,7 +262,7 @@ def test_factors_of_an_ill_conditioned_pair_are_accurate(shape, dtype, build):
 
 @pytest.mark.parametrize("path", [*BUILDS, "torch"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
-@pytest.mark.parametrize("n", [13, 51])
+@pytest.mark.parametrize("n", [3, 6, 13, 51])
 def test_a_renewed_metric_is_close_at_any_condition_and_scale(n, dtype, path, monkeypatch):
     """Single precision may serve the mild pairs only. The identity has nothing to rotate."""
     monkeypatch.setenv(SWITCH, path)
@@ -234,7 +282,7 @@ def test_a_renewed_metric_is_close_at_any_condition_and_scale(n, dtype, path, mo
         assert ((found - expected).norm(dim=(1, 2)) < 0.1 * expected.norm(dim=(1, 2))).all()
 
 
-@pytest.mark.parametrize("n", [13, 51])
+@pytest.mark.parametrize("n", [4, 13, 51])
 @pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
 def test_a_broken_problem_affects_no_renewal(n, fault, build):
     x, _, e = inputs((n, n), torch.float64, rows=2)
@@ -267,13 +315,15 @@ def test_lbfgs_takes_the_same_steps_on_both_paths(shape, dtype, metric, build, m
     assert relative_error(found.X, tb.minimize(cost, X0, **options).X) < 1e-9
 
 
-def test_threads_change_no_bit(build):
-    vectors = inputs((8, 8), torch.float64, rows=301)
-    kernels, before = space((8, 8), torch.float64).kernels, torch.get_num_threads()
-    alone = kernels.retract(vectors[0], vectors[2])
+@pytest.mark.parametrize("shape", [(3, 3), (8, 8)], ids=str)
+def test_threads_change_no_bit(shape, build):
+    x, _, a = inputs(shape, torch.float64, rows=301)
+    arguments = (x, a, np.ones(301), np.ones(301, dtype=bool))
+    pairs, before = space(shape, torch.float64), torch.get_num_threads()
+    alone = pairs.advance(*arguments)[1]
     torch.set_num_threads(3)
     try:
-        assert torch.equal(kernels.retract(vectors[0], vectors[2]), alone)
+        assert torch.equal(pairs.advance(*arguments)[1], alone)
     finally:
         torch.set_num_threads(before)
 

@@ -91,6 +91,28 @@ def test_a_distance_takes_few_evaluations_at_any_weight_and_scale(shape, dtype, 
 
 
 @each_shape
+def test_the_last_step_is_left_out_only_where_it_would_be_far_below_the_tolerance(shape):
+    cost, data, X0, answer = planted(shape, count=200)
+    points = []
+    result = tb.minimize(cost, X0, data=data, callback=lambda now: points.append(now.X))
+    before_last = torch.stack(points)[result.iterations - 2, torch.arange(200)]
+    last_step, error = (squares(result.X - X) / squares(answer) for X in (before_last, answer))
+    assert result.converged.all()
+    assert (last_step.sqrt() > 1e-7).sum() > 20
+    assert error.sqrt().max() < 1e-9
+
+
+@pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels foresee")
+def test_a_tiny_pairs_distance_chooses_steps_that_are_seldom_refused():
+    Phi, Psi = torch.rand(2, 2048, 3, 3, dtype=torch.float64, device="cpu")
+    result = tb.minimize(
+        lambda X, Y, Phi, Psi: squares(X - Phi) + squares(Y - Psi), Phi, data=(Phi, Psi)
+    )
+    assert result.converged.all()
+    assert (result.evaluations - result.iterations - 1).sum() < 30
+
+
+@each_shape
 def test_pairs_that_share_one_loss_each_have_their_own_weights(shape):
     cost, data, X0, answer = planted(shape)
     weights = torch.logspace(0, 3, len(X0))

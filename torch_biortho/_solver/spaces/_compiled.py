@@ -1,6 +1,5 @@
 """Pairs whose matrix work is done by the compiled kernels."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -113,7 +112,7 @@ class CompiledSquare(Compiled, SquarePairs):
         return step, moved, None if every(share == 1.0) else share, direction
 
     def foresee(
-        self, x: Tensor, model: Distance, direction: Tensor, t: Sequence[float], wanted: Mask
+        self, x: Tensor, model: Distance, direction: Tensor, t: Numbers, wanted: Mask
     ) -> Numbers | None:
         if self.shape[-1] > _FORESEEN_UP_TO or self.dtype.is_complex:
             return None

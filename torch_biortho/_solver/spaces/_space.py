@@ -285,7 +285,7 @@ class Space(Rows, abc.ABC):
         raise NotImplementedError
 
     def foresee(
-        self, x: Tensor, model: Distance, direction: Tensor, t: Sequence[float], wanted: Mask
+        self, x: Tensor, model: Distance, direction: Tensor, t: Numbers, wanted: Mask
     ) -> Numbers | None:
         """The model's change (3, rows) at three steps, where that costs far less than a round."""
         return None
