@@ -150,6 +150,14 @@ def test_a_problem_whose_loss_has_changed_forgets_it_and_the_others_do_not():
         assert scores[:, 2].isfinite().tolist() == [is_learning, False]
 
 
+def test_a_new_loss_for_all_leaves_the_learnt_metric_behind():
+    w, D, optimizer = learning_run("lbfgs", 40)
+    assert "point.space.learnt.left" in optimizer.state[w]["fields"]
+    optimizer.param_groups[0]["max_iter"] = 1
+    optimizer.step(closure_of(lambda: misfit(*tb.unpack(w), 2 * D)))
+    assert "point.space.learnt.left" not in optimizer.state[w]["fields"]
+
+
 @pytest.mark.parametrize("key", ["learnt.left", "learnt.right", "scores"])
 def test_a_state_with_part_of_a_learnt_metric_is_refused(key):
     _, _, optimizer = learning_run("lbfgs", 40)

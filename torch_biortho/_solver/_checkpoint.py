@@ -14,7 +14,7 @@ from ._iterate import Iterate
 from ._migration import migrated, take_over_history
 from ._problem import Problem
 from ._report import Status
-from ._rows import every, read, rows_of
+from ._rows import every, read, rows_of, some
 from ._run import Run
 from ._settings import METHODS, Settings
 from .spaces import Block, Learning, space_of
@@ -100,6 +100,8 @@ def resume(problem: Problem, settings: Settings, stored: dict[str, Any]) -> Run:
             _load(fresh, fields, "search.")
             take_over_history(fresh, fields, valid)
             fresh.progress.status = np.where(valid & final, progress.status, fresh.progress.status)
+            return fresh
+        if not some(valid):  # merging would carry an old loss's learnt metric along for ever
             return fresh
         renewed = rows_of(~valid)
         run = run.put(renewed, fresh.take(renewed))
