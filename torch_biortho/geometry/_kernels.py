@@ -33,7 +33,7 @@ class Kernels:
     Each kernel takes the points x first. Vectors are real tensors (problems, length), and numbers
     are NumPy arrays with one entry or one column for each problem. `metric` stands for six
     arguments: numbers into KERNEL_METRICS, the fields of a `Sylvester`, and the learnt metric's
-    two factors or None. The solver's spaces hold the torch form of each kernel under the same name.
+    two factors or None. The solver's spaces hold a kernel's torch form under the same name.
     """
 
     # For real pairs: x -> X and Y as new matrices, and back

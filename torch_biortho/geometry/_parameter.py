@@ -78,7 +78,6 @@ def checked_point(X: Any, Y: Any = None) -> Tensor:
         return point
     require_finite(X, "X")
     require_finite(Y, "Y")
-
     _require_full_rank(join(X, right_inverse(X)))
     require_near(point, "The pair", "Leave Y out to have it computed from X")
     return repair(point, may_synchronise=True)
@@ -104,7 +103,6 @@ def _require_full_rank(point: Tensor) -> None:
     regular = (condition * torch.finfo(X.dtype).eps < 0.1) & is_feasible(point, slack=FAR)
     if not regular.all():
         require_finite(X, "X")
-
         raise ValueError(
             f"X is singular or rank-deficient in {X.dtype}{_locate(~regular)}, so no Y has "
             "XY = I. Start from a matrix of full row rank, such as torch.eye(r, n); if X is only "
