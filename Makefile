@@ -13,8 +13,8 @@ VENV_WORKS = test -f .venv/pyvenv.cfg && (. $(BIN)/activate && test "$$VIRTUAL_E
 	$(if $(wildcard $(STAMPS)),&& $(BIN)/python -c 'import torch; import geoopt')
 
 KERNELS := torch_biortho/geometry/csrc
-# Without inlining, the build takes half the time, and a report names each function.
-SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-inline
+# The last two flags each halve the time to build. Without inlining, a report names each function.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-inline -O1
 
 .PHONY: demo test test-torch-path test-sanitized lint bench always
 

@@ -1,5 +1,6 @@
 """Builds the compiled kernels. If that fails, the install goes on, and torch does their work."""
 
+import os
 import platform
 import sysconfig
 from pathlib import Path
@@ -7,7 +8,10 @@ from pathlib import Path
 from setuptools import Extension, setup
 
 SOURCES = Path("torch_biortho/geometry/csrc")
-FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+FLAGS = ["-std=c++17", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+# Ours come last, and would overrule a level of optimisation that the builder chose.
+if not any(flag.startswith("-O") for flag in os.environ.get("CXXFLAGS", "").split()):
+    FLAGS.append("-O2")
 # One module for each instruction set. The package imports the best that the CPU has.
 BUILDS = {"baseline": []}
 if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform():
