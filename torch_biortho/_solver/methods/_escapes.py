@@ -14,7 +14,7 @@ from ._model import correction
 # The search for a saddle takes this share of the work so far, and at least so many products.
 _SADDLE_SHARE, _SADDLE_PRODUCTS = 0.2, 15
 # A negative curvature above this share of the stiffest is tried, however little it would gain.
-_CLEAR = 0.01
+_CLEARLY_NEGATIVE = 0.01
 # A refused step off a saddle is cut to this share.
 _SADDLE_CUT = 0.25
 
@@ -57,7 +57,9 @@ def leave_saddle(
         t = FIRST_STEP / speed
         along = -t * t * pHp / at.scale / 2
         stiffest = np.fmax(stiffest, -along)
-        found = cg.going & (along > np.maximum(fall, np.minimum(least, _CLEAR * stiffest)))
+        found = cg.going & (
+            along > np.maximum(fall, np.minimum(least, _CLEARLY_NEGATIVE * stiffest))
+        )
         vector = choose(found, cg.p * column(t, vector), vector)
         product = choose(found, cg.product * column(t, vector), product)
         fall = np.where(found, along, fall)

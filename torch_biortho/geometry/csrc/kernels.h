@@ -2,58 +2,11 @@
 
 #pragma once
 
-#include <cstdint>
-
 #include "newton.h"
-#include "pairs.h"
-#include "tiny.h"
+#include "row.h"
 #include "training.h"
 
 namespace {
-
-// One problem's part of a call's arrays: the arguments in order, and then the results.
-struct Row {
-  char* const* arrays;
-  const size_t* steps;  // in bytes, from one problem to the next
-  size_t index, rows;
-  int slots, depth;  // of the history, and the rows of the learnt R
-  int next = 1;  // the first array is the point
-  int64_t chosen = -1;  // the metric's number, if the kernel takes one
-
-  template <class T>
-  T* take() {
-    int number = next++;
-    return reinterpret_cast<T*>(arrays[number] + index * steps[number]);
-  }
-  int metric() {
-    chosen = *take<int64_t>();
-    if (chosen >= kLearnt) return has_learnt(next + 3) ? kLearnt : kInvariant;
-    return chosen == kRoughlyEuclidean ? int(kEuclidean) : std::max<int>(chosen, 0);
-  }
-  bool has_learnt(int number) const { return arrays[number] && arrays[number + 1]; }
-  template <class T>
-  Factors<T> factors() {
-    return {take<T>(), take<T>(), take<T>(), chosen == kRoughlyEuclidean};
-  }
-  // Those of the metric that was just taken.
-  template <class T>
-  Factors<T> all_factors() {
-    Factors<T> all = factors<T>();
-    all.L = take<T>(), all.R = take<T>(), all.depth = depth;
-    all.share = chosen == kXLeads ? 0 : chosen == kYLeads ? 1 : 0.5;
-    return all;
-  }
-  template <class T>
-  const T* point() const {
-    return reinterpret_cast<T*>(arrays[0] + index * steps[0]);
-  }
-  // Fills the last result, a table with one column for each problem.
-  void report(std::initializer_list<double> numbers) {
-    double* column = take<double>();
-    size_t line = 0;
-    for (double number : numbers) column[rows * line++] = number;
-  }
-};
 
 template <class T>
 NOINLINE double inner(const T* a, const T* b, int count) {
@@ -398,61 +351,5 @@ void after_step(const Pair<T>& x, Row row) {
   if (training.feasible(step, shares, longest, sole_lead, moved)) return;
   std::copy_n(row.point<T>(), x.ambient(), moved);
 }
-
-template <class T>
-using Function = void (*)(const Layout<T>&, Row);
-
-template <class T, void (*Work)(const Pair<T>&, Row)>
-void at_point(const Layout<T>& layout, Row row) {
-  Work(Pair<T>(layout, layout.pool, row.point<T>()), row);
-}
-
-// Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
-//   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
-//   h a history's vectors  o its overlaps        c its curvatures
-//   x, y and z real matrices in the shapes of X, of Y and of a stored pair
-//   l and m the learnt metric's left and right factors, or None
-//   d a float64            i an int64            b a bool             s one float for all
-// A digit is a float64 table with so many lines.
-struct Kernel {
-  const char *name, *arguments, *results;
-  Function<float> in_float32;
-  Function<double> in_float64;
-  void (*tiny)(lanes::Group&) = nullptr;
-};
-
-#define FLAT(kernel) kernel<float>, kernel<double>
-#define BOTH(kernel) at_point<float, kernel<float>>, at_point<double, kernel<double>>
-#define TINY(name) [](lanes::Group& all) { lanes::in_size(all, [](auto tiny) { tiny.name(); }); }
-#define MAP(kind, method)                              \
-  at_point<float, kind<float, &Pair<float>::method>>, \
-      at_point<double, kind<double, &Pair<double>::method>>
-
-const Kernel kKernels[] = {
-    {"split", "z", "xy", FLAT(split), TINY(split)},
-    {"join", "xy", "z", FLAT(join), TINY(join)},
-    {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
-    {"push", "pt", "p", MAP(map, push), TINY(push)},
-    {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
-    {"retract", "pt", "p", MAP(map, retract)},
-    {"slope", "ptt", "d", FLAT(slope), TINY(slope)},
-    {"speed", "pt", "d", BOTH(speed), TINY(speed)},
-    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), TINY(gradient)},
-    {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
-    {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
-    {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
-    {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
-    {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
-    {"foresee", "pptddbssss", "3", BOTH(foresee), TINY(foresee)},
-    {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
-    {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},
-    {"learn", "piffwLMtttbss", "3", BOTH(learn)},
-    {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
-    {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
-    {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
-    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
-    {"before_step", "ppps", "pdd", BOTH(before_step)},
-    {"after_step", "ppddsss", "p", BOTH(after_step)},
-};
 
 }  // namespace

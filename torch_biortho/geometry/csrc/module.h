@@ -11,8 +11,8 @@
 #include <iterator>
 #include <memory>
 
+#include "catalogue.h"
 #include "exchange.h"
-#include "kernels.h"
 #include "threads.h"
 
 namespace {

@@ -1,0 +1,66 @@
+// Each kernel's name, the arrays that it takes and gives, and the functions that do its work.
+
+#pragma once
+
+#include "kernels.h"
+#include "tiny.h"
+
+namespace {
+
+template <class T>
+using Function = void (*)(const Layout<T>&, Row);
+
+template <class T, void (*Work)(const Pair<T>&, Row)>
+void at_point(const Layout<T>& layout, Row row) {
+  Work(Pair<T>(layout, layout.pool, row.point<T>()), row);
+}
+
+// Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
+//   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
+//   h a history's vectors  o its overlaps        c its curvatures
+//   x, y and z real matrices in the shapes of X, of Y and of a stored pair
+//   l and m the learnt metric's left and right factors, or None
+//   d a float64            i an int64            b a bool             s one float for all
+// A digit is a float64 table with so many lines.
+struct Kernel {
+  const char *name, *arguments, *results;
+  Function<float> in_float32;
+  Function<double> in_float64;
+  void (*tiny)(lanes::Group&) = nullptr;
+};
+
+#define FLAT(kernel) kernel<float>, kernel<double>
+#define BOTH(kernel) at_point<float, kernel<float>>, at_point<double, kernel<double>>
+#define TINY(name) [](lanes::Group& all) { lanes::in_size(all, [](auto tiny) { tiny.name(); }); }
+#define MAP(kind, method)                              \
+  at_point<float, kind<float, &Pair<float>::method>>, \
+      at_point<double, kind<double, &Pair<double>::method>>
+
+const Kernel kKernels[] = {
+    {"split", "z", "xy", FLAT(split), TINY(split)},
+    {"join", "xy", "z", FLAT(join), TINY(join)},
+    {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
+    {"push", "pt", "p", MAP(map, push), TINY(push)},
+    {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
+    {"retract", "pt", "p", MAP(map, retract)},
+    {"slope", "ptt", "d", FLAT(slope), TINY(slope)},
+    {"speed", "pt", "d", BOTH(speed), TINY(speed)},
+    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), TINY(gradient)},
+    {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
+    {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
+    {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
+    {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
+    {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
+    {"foresee", "pptddbssss", "3", BOTH(foresee), TINY(foresee)},
+    {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
+    {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},
+    {"learn", "piffwLMtttbss", "3", BOTH(learn)},
+    {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
+    {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
+    {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
+    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
+    {"before_step", "ppps", "pdd", BOTH(before_step)},
+    {"after_step", "ppddsss", "p", BOTH(after_step)},
+};
+
+}  // namespace
