@@ -21,7 +21,7 @@ struct Secant {
 template <class Table, class N>
 void report_secants(Table& table, const Secant<N>& X, const Secant<N>& Y) {
   const N a = X.explained, b = Y.explained;
-  table.report({X.curvature, Y.curvature, X.sy + Y.sy, (a < b) | (a != a) ? a : b});
+  table.report({X.curvature, Y.curvature, X.sy + Y.sy, ((a < b) | (a != a)) ? a : b});
 }
 
 // A vector of a square pair is one matrix, and that of a wide pair two.

@@ -42,7 +42,7 @@ class Tiny {
   void speed() {
     const Ambient x = ambient(), v = pushed(x, matrix());
     const Number of_X = dot(v.X, v.X) / dot(x.X, x.X), of_Y = dot(v.Z, v.Z) / dot(x.Z, x.Z);
-    group.report({root((of_X > of_Y) | (of_X != of_X) ? of_X : of_Y)});
+    group.report({root(((of_X > of_Y) | (of_X != of_X)) ? of_X : of_Y)});
   }
 
   void gradient() {
