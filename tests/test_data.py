@@ -1,6 +1,7 @@
 """`minimize(data=...)`."""
 
 import sys
+import warnings
 
 import pytest
 import torch
@@ -67,6 +68,29 @@ def test_data_made_in_inference_mode(method):
         X0, data = problems((2,))
         result = tb.minimize(cost, X0, data=data, method=method)
     assert relative_error(result.X, data[0]) < 1e-6
+
+
+def test_a_compiled_cost_follows_the_shrinking_batch():
+    """Once it is compiled for any batch size, its backward pass refuses to keep the graph."""
+    X0, data = problems()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the compiler's, of its own deprecated parts
+        result = tb.minimize(torch.compile(cost, backend="aot_eager"), X0, data=data)
+    torch.compiler.reset()
+    assert result.converged.all()
+    assert relative_error(result.X, data[0]) < 1e-6
+
+
+@each_method
+def test_a_graph_that_the_cost_closes_over_survives(method):
+    X0, (A, B, weights) = problems((2,))
+    source = weights.log().requires_grad_()
+    weights = source.exp()
+    result = tb.minimize(lambda X, Y: cost(X, Y, A, B, weights), X0, method=method)
+    assert relative_error(result.X, A) < 1e-6
+    assert source.grad is None
+    weights.sum().backward()
+    assert torch.equal(source.grad, weights)
 
 
 def test_data_gets_no_gradient_and_is_not_changed():

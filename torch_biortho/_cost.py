@@ -169,10 +169,10 @@ def _differentiate(loss: Tensor, variables: Sequence[Tensor], create_graph: bool
     """The gradients, or none for a constant that marks a point outside the cost's domain."""
     gradients: Sequence[Tensor | None] = ()
     if loss.requires_grad:
-        # The graph is kept since f may close over tensors that have one of their own.
+        # Only the way to the variables is freed, so f may close over tensors that have a graph.
         total = loss.sum() if loss.ndim else loss
         gradients = torch.autograd.grad(
-            total, variables, retain_graph=True, create_graph=create_graph, allow_unused=True
+            total, variables, create_graph=create_graph, allow_unused=True
         )
     if any(gradient is not None for gradient in gradients):
         return [torch.zeros_like(v) if g is None else g for v, g in zip(variables, gradients)]
