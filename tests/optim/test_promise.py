@@ -277,6 +277,19 @@ def test_a_small_free_variable_that_starts_at_zero_is_confirmed(method, unit):
     assert result.converged.sum() >= 11
 
 
+@each_way
+@pytest.mark.parametrize("shape", [(4, 4), (2, 4)], ids=str)
+def test_a_zero_is_confirmed_though_the_condition_magnifies_the_rounding_of_y(method, shape):
+    U, _, Vh = torch.linalg.svd(torch.randn(200, *shape), full_matrices=False)
+    T = U * torch.logspace(-1.5, 1.5, shape[0]) @ Vh
+    data = (T, T.double().pinverse().float())
+    result = tb.minimize(
+        lambda X, Y, A, B: squares(X - A) + squares(Y - B), U @ Vh, data=data, method=method
+    )
+    assert result.converged.all()
+    assert (squares(result.X - T) / squares(T)).max() < 1e-8
+
+
 @each_float
 def test_a_restart_is_confirmed_where_the_whole_loss_is_cancellation(dtype):
     A, answer = torch.randn(32, 50, 5, dtype=dtype), torch.randn(32, 5, 1, dtype=dtype)

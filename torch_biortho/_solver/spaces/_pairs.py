@@ -203,6 +203,9 @@ class Pairs(Learning):
     def speed(self, x: Tensor, a: Tensor) -> Tensor:
         return (self._norms(self.push(x, a)) / self._norms(x)).amax(1)
 
+    def condition(self, sizes: Numbers) -> Numbers:
+        return (sizes[:, 0::2] * sizes[:, 1::2]).max(1) / self.shape[-2]
+
     def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
         eps = torch.finfo(self.stored_dtype).eps
         # The residual is about eps times this condition number.

@@ -337,6 +337,10 @@ class Space(Rows, abc.ABC):
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         """That of :class:`Survey`, for any differential."""
 
+    def condition(self, sizes: Numbers) -> Numbers | float:
+        """How many rounding errors a step may leave in the point, beyond those of its entries."""
+        return 0.0
+
     def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
         """Above 1 for a point too far out for its precision. Both sizes are (rows, pieces)."""
         huge = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).max ** (1 / 3)
