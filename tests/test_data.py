@@ -108,6 +108,56 @@ def test_data_without_the_batchs_dimensions_is_refused(cut):
         tb.minimize(cost, X0, data=(A, cut(B), weights))
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        list,
+        lambda A: {"A": A},
+        lambda A: (A,),
+        lambda A: ["name"] * 12,
+        lambda A: {"A": A.tolist()},
+    ],
+)
+def test_data_that_cannot_shrink_with_the_batch_is_refused(wrap):
+    """A list would go on giving its first entries to the problems that are left."""
+    X0, (A, B, weights) = problems()
+    with pytest.raises(TypeError, match=r"data\[1\].*cannot be removed.*stacked"):
+        tb.minimize(cost, X0, data=(B, wrap(A), weights))
+
+
+@pytest.mark.parametrize("shared", ["twelve chars", 2.0, None, (1, 2), {"power": 2}], ids=str)
+def test_an_object_that_all_problems_share_passes_as_it_is(shared):
+    def checking(X, Y, given, *data):
+        assert given is shared
+        return cost(X, Y, *data)
+
+    X0, data = problems()
+    assert tb.minimize(checking, X0, data=(shared, *data)).converged.all()
+
+
+def test_one_problems_data_may_be_a_list():
+    X0, data = problems(())
+    result = tb.minimize(lambda X, Y, data: cost(X, Y, *data), X0, data=(list(data),))
+    assert relative_error(result.X, data[0]) < 1e-6
+
+
+def test_sparse_data_stays_coalesced_or_is_refused_at_once():
+    def of_values(X, Y, A, B, weights):
+        return cost(X, Y, A, B, weights.values().view_as(A))
+
+    X0, (A, B, weights) = problems()
+    assert relative_error(tb.minimize(of_values, X0, data=(A, B, weights.to_sparse())).X, A) < 1e-6
+    X0, (A, B, weights) = problems((3, 4))
+    with pytest.raises(TypeError, match=r"data\[2\].*Pass it dense"):
+        tb.minimize(of_values, X0, data=(A, B, weights.to_sparse()))
+
+
+def test_a_loss_that_kept_its_dimensions_is_named_as_the_cause():
+    X0, data = problems()
+    with pytest.raises(ValueError, match=r"\(12, 1, 1\).*keepdim"):
+        tb.minimize(lambda *given: cost(*given)[:, None, None], X0, data=data)
+
+
 @pytest.mark.parametrize("count", [2, 12])
 def test_a_tensor_that_was_left_out_of_the_data_is_named_as_the_cause(count):
     """It broadcasts against a last problem, and not against several."""

@@ -1,7 +1,7 @@
 """What the user passes beside the pair, and the way to NumPy and back."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import geoopt
@@ -58,8 +58,34 @@ def checked_data(data: Sequence[Any] | None, point: Tensor) -> Data | None:
                     f"batch shape {batch}. Expand it, or let f close over what all problems share."
                 )
             value = value.clone() if value.is_inference() else value.detach()
+        if batch:
+            _require_cuttable(value, f"data[{number}]", batch)
         checked.append(value)
     return tuple(checked)
+
+
+def _require_cuttable(value: Any, name: str, batch: tuple[int, ...]) -> None:
+    """Data that stayed whole as the batch shrinks would be matched with the wrong problems."""
+    if isinstance(value, Tensor):
+        if value.layout != torch.strided and not (value.is_sparse and len(batch) == 1):
+            raise TypeError(
+                f"{name} has the layout {value.layout}, from which finished problems cannot be "
+                "removed. Pass it dense, or as a COO tensor with one batch dimension."
+            )
+    elif _may_differ_between_problems(value, batch[0]):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}, from which finished problems cannot be removed. "
+            "Pass each tensor as an entry of `data`, stacked and if need be padded, and let f "
+            "close over what all problems share. Without `data`, f always gets the whole batch."
+        )
+
+
+def _may_differ_between_problems(value: Any, problems: int) -> bool:
+    if isinstance(value, str | bytes) or not isinstance(value, Sequence | Mapping):
+        return isinstance(value, Tensor | np.ndarray)
+    if isinstance(value, Mapping):
+        return any(_may_differ_between_problems(item, problems) for item in value.values())
+    return len(value) == problems or any(_may_differ_between_problems(v, problems) for v in value)
 
 
 def _require_tuple(values: Any, name: str) -> None:

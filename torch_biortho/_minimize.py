@@ -49,8 +49,9 @@ def minimize(
         free: starts of unconstrained variables, such as ``(A0, b0)``. They are copied, and are
             batched like X0. f becomes ``f(X, Y, A, b)``, and ``result.free`` holds the answers.
         data: tensors with the batch's leading dimensions, which f and the other functions get as
-            their last arguments. They then see only the problems that still run. Tensors that were
-            made in inference mode must be passed in this way.
+            their last arguments. They then see only the problems that still run, so a compiled f
+            needs dynamic shapes, and a batch's data cannot come in lists or dicts. Tensors that
+            were made in inference mode must be passed in this way.
         numpy: give NumPy arrays to f and the other functions, and put them in the result. It
             needs `gradient`, and reads a list as float64. The functions may always return arrays.
         method: ``"cg"``, ``"lbfgs"``, ``"trust-region"``, or ``"auto"``: L-BFGS, and the trust
@@ -60,7 +61,8 @@ def minimize(
             by which each problem finds the one that suits its cost, or learns one.
         gradient: ``(X, Y) -> (∂f/∂X, ∂f/∂Y)``, in place of autograd and in its convention.
             The gradients of the free variables follow the pair's. It is not called at a trial
-            point whose loss has risen.
+            point whose loss has risen. It and f then run under ``no_grad``: if either uses
+            autograd, decorate it with ``torch.enable_grad()``.
         hessian: ``(X, Y, U, V) ->`` the derivative of that gradient along (U, V), for
             second-order steps. By default it comes from autograd, or from differences if
             `gradient` is given or f has no second derivative. With `free`, the whole point comes

@@ -193,7 +193,8 @@ class Problem:
         if tensor.device != self.device:
             places = tuple(place.to(tensor.device) for place in places)
         if len(places) == 1:
-            return tensor.index_select(0, *places)
+            cut = tensor.index_select(0, *places)
+            return cut.coalesce() if tensor.is_sparse and tensor.is_coalesced() else cut
         return tensor[places].view(*self._leading(), *tensor.shape[len(places) :])
 
     def _leading(self) -> tuple[int, ...]:

@@ -47,6 +47,11 @@ def blocks_of(parameter: Tensor, number: int, batch: tuple[int, ...], manifold: 
     """The blocks of a parameter that has its own entries for each problem of the batch."""
     require_supported(parameter.dtype, f"Parameter {number}")
     own_batch = tuple(parameter.shape[: parameter.ndim - (manifold.ndim if manifold else 0)])
+    if len(batch) > len(own_batch) and batch == own_batch + (1,) * (len(batch) - len(own_batch)):
+        raise ValueError(
+            f"The loss has shape {batch}, but the batch has shape {own_batch}. Drop the last "
+            "dimensions, of size 1, as by summing without keepdim."
+        )
     if own_batch[: len(batch)] != batch:
         raise ValueError(
             f"The loss has shape {batch}, which means independent problems, but parameter {number} "
