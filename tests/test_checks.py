@@ -143,3 +143,9 @@ def test_a_check_is_true_only_if_it_passed():
     X, Y = tb.unpack(conditioned_pair(3, 3))
     assert tb.check_gradient(quartic, X, Y, gradient=gradient)
     assert not tb.check_gradient(quartic, X, Y, gradient=lambda X, Y: (X, Y))
+
+
+@pytest.mark.parametrize("check", [tb.check_gradient, tb.check_hessian])
+def test_a_check_works_in_inference_mode(check):
+    with torch.inference_mode():
+        assert check(quartic, *tb.unpack(conditioned_pair(3, 3))).passed

@@ -151,3 +151,15 @@ def test_a_batchs_gradient_may_have_any_layout(name, shape):
     X0 = torch.eye(*shape[1:], dtype=torch.float64) + 0.1 * torch.rand(shape)
     together = tb.minimize(cost, X0, max_iter=0).gradient_norm
     torch.testing.assert_close(together[0], tb.minimize(cost, X0[0], max_iter=0).gradient_norm)
+
+
+@pytest.mark.parametrize("method", ["auto", "trust-region"])
+def test_sparse_gradients(method):
+    def cost(X, Y, table):
+        rows = (torch.nn.functional.embedding(torch.arange(3), v, sparse=True) for v in (X, table))
+        return sum((each - 2 * torch.eye(3)).square().sum() for each in rows)
+
+    result = tb.minimize(cost, torch.eye(3), free=[torch.ones(3, 3)], method=method)
+    assert result.converged
+    for found in (result.X, *result.free):
+        torch.testing.assert_close(found, 2 * torch.eye(3), atol=1e-4, rtol=0)

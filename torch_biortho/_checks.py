@@ -92,8 +92,8 @@ def check_gradient(
         >>> tb.check_gradient(f, X, gradient=lambda X, Y: (X, 0 * Y)).passed
         False
     """
-    objective = objective_of(f, X, Y, free, data, numpy, gradient)
-    return _check_model(objective, seed, order=1)
+    with torch.inference_mode(False):
+        return _check_model(objective_of(f, X, Y, free, data, numpy, gradient), seed, order=1)
 
 
 def check_hessian(
@@ -119,8 +119,9 @@ def check_hessian(
         >>> tb.check_hessian(f, X, hessian=lambda X, Y, U, V: (2 * U, 0 * V)).passed
         True
     """
-    objective = objective_of(f, X, Y, free, data, numpy, gradient, hessian)
-    return _check_model(objective, seed, order=2)
+    with torch.inference_mode(False):
+        objective = objective_of(f, X, Y, free, data, numpy, gradient, hessian)
+        return _check_model(objective, seed, order=2)
 
 
 def check_retraction(

@@ -175,7 +175,8 @@ def _differentiate(loss: Tensor, variables: Sequence[Tensor], create_graph: bool
             total, variables, create_graph=create_graph, allow_unused=True
         )
     if any(gradient is not None for gradient in gradients):
-        return [torch.zeros_like(v) if g is None else g for v, g in zip(variables, gradients)]
+        filled = (torch.zeros_like(v) if g is None else g for v, g in zip(variables, gradients))
+        return [g.to_dense() if g.is_sparse else g for g in filled]
     if is_outside_domain(loss):
         return []
     raise ValueError(
@@ -207,7 +208,7 @@ def _hessian_by_autograd(f: Cost, values: Values, data: Data) -> LinearMap | Non
             )
         except RuntimeError:  # as for torch.cdist; the solver then turns to differences
             return [torch.full_like(part, torch.nan) for part in parts]
-        return _stored(*(each.detach() for each in products))
+        return _stored(*(each.detach().to_dense() for each in products))
 
     return product
 
@@ -255,5 +256,5 @@ def _checked_vector(parts: Any, variables: Sequence[Tensor], name: str) -> Vecto
                 f"{source} returned {found}. Return a tensor or array of shape "
                 f"{tuple(like.shape)}, with zeros if the loss does not use {variable}."
             )
-        checked.append(checked_like(part, like, source))
+        checked.append(checked_like(part, like, source).to_dense())
     return _stored(*checked)
