@@ -20,13 +20,15 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "solver: runs again without the compiled kernels")
+    config.addinivalue_line("markers", "no_kernels: would only repeat itself in that run")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         is_solver = item.path.parent.name in ("optim", "fmaps") or item.path.name in _FRONT_DOOR
-        if is_solver and not item.path.name.startswith(_ONE_PATH):
+        has_one_path = item.path.name.startswith(_ONE_PATH) or item.get_closest_marker("no_kernels")
+        if is_solver and not has_one_path:
             item.add_marker("solver")
 
 

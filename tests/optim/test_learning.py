@@ -183,6 +183,7 @@ def test_a_stored_learnt_metric_goes_on_to_the_minimum(device):
     assert relative_error(optimizer.report.loss, least_misfit(D, 3)) < 1e-9
 
 
+@pytest.mark.no_kernels
 @pytest.mark.parametrize("method", ["cg", "lbfgs"])
 def test_learning_stays_on_the_device_and_adds_no_wait(method):
     with torch.device("cpu"):
