@@ -121,10 +121,10 @@ class Progress(Growth):
     def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
-        rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
+        sensitivity = at.sensitivity
         if stuck:  # Y follows X, and magnifies its rounding
-            blur = 2 * at.problem.eps * at.space.condition(at.sizes) * at.reach
-            rounding = np.maximum(rounding, blur * (at.loss > 0))
+            sensitivity = np.maximum(sensitivity, at.space.condition(at.sizes) * at.reach)
+        rounding = 2 * at.problem.eps * sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self._nothing(at)

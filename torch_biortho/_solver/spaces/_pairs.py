@@ -204,13 +204,17 @@ class Pairs(Learning):
         return (self._norms(self.push(x, a)) / self._norms(x)).amax(1)
 
     def condition(self, sizes: Numbers) -> Numbers:
-        return (sizes[:, 0::2] * sizes[:, 1::2]).max(1) / self.shape[-2]
+        return self._conditions(sizes).max(1)
+
+    def _conditions(self, sizes: Numbers) -> Numbers:
+        """‖X‖‖Y‖/r for each pair. The residual is about eps times this."""
+        return sizes[:, 0::2] * sizes[:, 1::2] / self.shape[-2]
 
     def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
         eps = torch.finfo(self.stored_dtype).eps
-        # The residual is about eps times this condition number.
-        condition, start = (s[:, 0::2] * s[:, 1::2] / self.shape[-2] for s in (sizes, start_sizes))
-        singular = condition / np.maximum(eps**-0.5, 10 * start)
+        singular = self._conditions(sizes) / np.maximum(
+            eps**-0.5, 10 * self._conditions(start_sizes)
+        )
         return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
 
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
