@@ -88,9 +88,12 @@ def objective_of(
 
 def variables_of(values: Values, kernels: Kernels | None = None) -> list[Tensor]:
     """X, Y and the free variables as contiguous copies, which the user may keep or change."""
-    copied, others = (kernels.split(values[0]), ()) if kernels else ((), split(values[0]))
-    layout = torch.contiguous_format
-    return [*copied, *[each.clone(memory_format=layout) for each in (*others, *values[1:])]]
+    pair = kernels.split(values[0]) if kernels else map(_copied, split(values[0]))
+    return [*pair, *map(_copied, values[1:])]
+
+
+def _copied(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _stored(X: Tensor, Y: Tensor, *free: Tensor, kernels: Kernels | None = None) -> list[Tensor]:

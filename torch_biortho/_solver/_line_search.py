@@ -109,7 +109,7 @@ class LineSearch(Rows):
             accepted |= active & self.settling & later & (value < 0)
         if not some(searching := active ^ accepted):
             return accepted, active & ~descends
-        rows, exhausted = rows_of(searching), searching.copy()
+        rows, exhausted = rows_of(searching), np.zeros_like(searching)
         tried, length = np.array([t[rows], value[rows], slope[rows]]).T, trial.survey.length[rows]
         exhausted[rows] = self._narrow(
             rows, tried, fell[rows], noise[rows], at.problem.eps / length

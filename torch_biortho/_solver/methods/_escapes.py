@@ -57,9 +57,8 @@ def leave_saddle(
         t = FIRST_STEP / speed
         along = -t * t * pHp / at.scale / 2
         stiffest = np.fmax(stiffest, -along)
-        found = cg.going & (
-            along > np.maximum(fall, np.minimum(least, _CLEARLY_NEGATIVE * stiffest))
-        )
+        enough = np.minimum(least, _CLEARLY_NEGATIVE * stiffest)
+        found = cg.going & (along > np.maximum(fall, enough))
         vector = choose(found, cg.p * column(t, vector), vector)
         product = choose(found, cg.product * column(t, vector), product)
         fall = np.where(found, along, fall)
