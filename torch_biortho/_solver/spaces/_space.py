@@ -1,8 +1,8 @@
-"""What a solver needs from a manifold, and how the cost chooses among the manifold's metrics."""
+"""What a solver needs from a manifold."""
 
 import abc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,8 @@ import torch
 from torch import Tensor
 
 from ...geometry import Kernels, require_finite
-from .._rows import Mask, Numbers, Rows, column, dot, every, pick, some, stored
-
-# The weight that a metric's score keeps at each comparison: it reflects the last three or so.
-_MEMORY = 0.6
-# A switch costs a method what it has learnt, so a rival must lead by this much.
-_LEAD = 0.5
-# The penalty for a step along which the loss is concave. A metric that fits such a step well feeds
-# the directions that grow fastest, and so leads towards a singular pair.
-_CONCAVE = 3.0
+from .._rows import Mask, Numbers, column, dot, every, some
+from ._choice import MetricChoice
 
 # Takes a direction and the length of a short step along it, and gives an ambient vector.
 Bend = Callable[[Tensor, Tensor], Tensor]
@@ -82,26 +75,15 @@ def stretched(pieces: Tensor, chosen: Mask, share: Share, factor: float) -> Tens
     return torch.where(large, pieces * column(np.where(chosen, factor, 1), pieces), pieces)
 
 
-class Space(Rows, abc.ABC):
+class Space(MetricChoice, abc.ABC):
     """Coordinates for one block of variables. The defaults are those of flat space.
 
     A point x, like any ambient vector, is a real tensor (rows, size). A tangent vector `a` and a
     differential `e` are (rows, coordinates), and their dot product is a slope. A metric M enters
     only through `gradient`, which is M⁻¹e.
-
-    A step s, and the change y of the differential along it, show how well a metric resembles the
-    Hessian: c = ⟨s, y⟩² / (⟨s, Ms⟩⟨y, M⁻¹y⟩) is 1 if they are proportional, and less otherwise. A
-    metric's score is a running sum of log c, and each problem uses its best.
     """
 
-    metric: np.ndarray = stored("metric")  # a number into `metrics`
-    scores: Numbers = stored("scores")  # (rows, metrics)
-    # The log of √(⟨s, Ms⟩ / ⟨y, M⁻¹y⟩), the inverse curvature, by which blocks are weighted.
-    softness: Numbers = stored("softness")  # (rows, metrics)
-
-    # The metrics to choose from, starting with the first, and the manifold's own.
-    metrics: Sequence[str] = ("own",)
-    own_metric = "own"
+    own_metric = "own"  # the manifold's, which need not be among `metrics`
     # Whether some of the problems can be worked on without the others.
     separable = True
     # Whether all its variables are pairs.
@@ -134,11 +116,6 @@ class Space(Rows, abc.ABC):
         """The point to start from, or an error if x is not on the manifold."""
         require_finite(x, name)
         return x
-
-    def allocate(self, x: Tensor) -> None:
-        """Give every field its value for a start at x."""
-        self.metric = np.zeros(len(x), dtype=np.int64)
-        self.scores, self.softness = np.zeros((2, len(x), len(self.metrics)))
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         """Restrict a Euclidean gradient to the tangent space."""
@@ -293,9 +270,6 @@ class Space(Rows, abc.ABC):
     def steers_by_own_metric(self) -> bool:
         return self.metrics[0] == self.own_metric and not some(self.metric != 0)
 
-    def has_choice(self) -> bool:
-        return len(self.metrics) > 1
-
     def compare(self, x: Tensor, move: Move) -> Tensor:
         """⟨s, y⟩, ⟨s, Ms⟩ and ⟨y, M⁻¹y⟩ for each metric in turn, as columns for `score`."""
         return torch.stack([p for name in self.metrics for p in self.fit(name, x, move)], dim=1)
@@ -303,24 +277,6 @@ class Space(Rows, abc.ABC):
     def fit(self, metric: str, x: Tensor, move: Move) -> tuple[Tensor, ...]:
         s, y = move.step, move.next_differential - move.differential
         return dot(s, y), self.squared_norm_in(metric, x, s), dot(y, self.gradient_in(metric, x, y))
-
-    def score(self, table: Numbers, wanted: Mask) -> None:
-        logs = np.log(np.abs(table))
-        of_both, of_s, of_y = logs[:, 0::3], logs[:, 1::3], logs[:, 2::3]
-        wanted = wanted & np.isfinite(logs.sum(1))
-        fit = 2 * of_both - of_s - of_y - _CONCAVE * (table[:, 0::3] < 0)
-        scores = _MEMORY * self.scores + fit
-        self.scores = pick(wanted[:, None], scores, self.scores)
-        self.softness = pick(wanted[:, None], (of_s - of_y) / 2, self.softness)
-
-    def choose_metric(self, wanted: Mask) -> Mask:
-        """Returns the problems that switch."""
-        switched = wanted & (self.scores.max(1) > self.of_chosen(self.scores) + _LEAD)
-        self.metric = np.where(switched, self.scores.argmax(1), self.metric)
-        return switched
-
-    def of_chosen(self, values: Numbers) -> Numbers:
-        return values[np.arange(len(values)), self.metric]
 
     @abc.abstractmethod
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
