@@ -48,7 +48,7 @@ def objective_of(
     if numpy:
         X0 = list_as_array(X0)
         Y0 = list_as_array(Y0, like=X0)
-    point = checked_point(X0, Y0)
+    point = checked_point(X0, Y0, kept_roundings=0)
     if not callable(f):
         raise TypeError(f"f is a {type(f).__name__}. Pass a function f(X, Y), then the start.")
     if numpy and gradient is None:
@@ -70,7 +70,7 @@ def objective_of(
         [_MANIFOLD, *[None] * len(others)],
         functools.partial(_with_own_copies, evaluate) if others else evaluate,
         checked_data(data, point),
-        is_checked=Y0 is None,  # a given Y0 may be off by more than the solver allows
+        is_checked=True,
     )
     if gradient is not None:
         objective.gradient = functools.partial(_given_gradient, gradient)
@@ -103,10 +103,10 @@ def _stored(X: Tensor, Y: Tensor, *free: Tensor, kernels: Kernels | None = None)
 
 
 def _copying_kernels(point: Tensor) -> Kernels | None:
-    """Those that take a batch's pairs apart faster than torch, whose loops suit long rows."""
-    if point.ndim != 4 or point.dtype not in (torch.float32, torch.float64):
+    """Those that take pairs apart faster than torch, whose loops suit long rows."""
+    if point.ndim > 4 or point.dtype not in (torch.float32, torch.float64):
         return None
-    return kernels_for(point.shape[2], point.shape[3], point.dtype, point.device)
+    return kernels_for(point.shape[-2], point.shape[-1], point.dtype, point.device)
 
 
 def _is_plain(gradient: Tensor) -> bool:

@@ -162,9 +162,12 @@ def test_splitting_and_joining_change_no_bit(shape, dtype, build):
     kernels, pairs = space(shape, dtype).kernels, torch.randn(2, *shape, 11, dtype=dtype)
     pairs = pairs.movedim(-1, 0)
     pairs[1], pairs[2], pairs[3] = torch.nan, -torch.inf, 0
-    X, Y = kernels.split(pairs)
-    for found, expected in zip((X, Y, kernels.join(X, Y)), (*tb.unpack(pairs), pairs)):
-        torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    for given in (pairs, pairs[:1], pairs[0], pairs[0].contiguous()):
+        X, Y = kernels.split(given)
+        for found, expected in zip((X, Y, kernels.join(X, Y)), (*tb.unpack(given), given)):
+            torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    with pytest.raises(ValueError, match="wrong shape"):
+        kernels.join(X, tb.unpack(pairs)[1])
     with pytest.raises(TypeError, match="for real pairs"):
         space(shape, dtype.to_complex()).kernels.split(pairs)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 7
+_INTERFACE = 8
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last two are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -36,7 +36,7 @@ class Kernels:
     two factors or None. The solver's spaces hold a kernel's torch form under the same name.
     """
 
-    # For real pairs: x -> X and Y as new matrices, and back
+    # For real pairs, also one with no batch dimension: x -> X and Y as new matrices, and back
     split: Callable[..., tuple[Tensor, Tensor]]
     join: Callable[..., Tensor]
     # (x, vector) -> vector

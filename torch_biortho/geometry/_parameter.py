@@ -54,7 +54,7 @@ def require_finite(tensor: Tensor, name: str) -> None:
         raise ValueError(f"{name} contains NaN or inf. Pass finite values.")
 
 
-def checked_point(X: Any, Y: Any = None) -> Tensor:
+def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS) -> Tensor:
     """A new, feasible point from X and an optional Y, or an error that says what is wrong."""
     if isinstance(getattr(X, "manifold", None), Biorthogonal):
         raise TypeError("X is a whole stored pair. Pass its two matrices, with *tb.unpack(pair).")
@@ -74,7 +74,7 @@ def checked_point(X: Any, Y: Any = None) -> Tensor:
     if Y is None:
         _require_full_rank(point)
         return point
-    if is_feasible(point, slack=_KEPT_ROUNDINGS * torch.finfo(X.dtype).eps).all():
+    if is_feasible(point, slack=kept_roundings * torch.finfo(X.dtype).eps).all():
         return point
     require_finite(X, "X")
     require_finite(Y, "Y")

@@ -25,6 +25,14 @@ struct ExchangeTable {
   int (*describe)(PyObject*, Description*);
 };
 
+struct Contents {
+  char* memory;
+  int dimensions;
+  int64_t first_size;
+  size_t count;
+  int bits;
+};
+
 class Exchange {
  public:
   void open(PyObject* tensor_type) {
@@ -36,20 +44,20 @@ class Exchange {
     Py_XDECREF(capsule);
   }
 
-  // The memory of a contiguous CPU tensor with these rows of real entries, or null for all else.
-  char* memory(PyObject* object, int64_t* rows, size_t entries, int* bits) const {
+  // Empty, unless the object is a contiguous CPU tensor with real entries.
+  Contents look_at(PyObject* object) const {
     constexpr int kCpu = 1, kFloat = 2;
     Description tensor;
-    if (reinterpret_cast<PyObject*>(Py_TYPE(object)) != type_) return nullptr;
-    if (table_->describe(object, &tensor)) return PyErr_Clear(), nullptr;
-    if (tensor.device_type != kCpu || tensor.kind != kFloat || tensor.lanes != 1) return nullptr;
-    if (!tensor.data || !tensor.strides || tensor.dimensions < 1) return nullptr;
+    if (reinterpret_cast<PyObject*>(Py_TYPE(object)) != type_) return {};
+    if (table_->describe(object, &tensor)) return PyErr_Clear(), Contents{};
+    if (tensor.device_type != kCpu || tensor.kind != kFloat || tensor.lanes != 1) return {};
+    if (!tensor.data || !tensor.strides || tensor.dimensions < 1) return {};
     size_t count = 1;
     for (int i = tensor.dimensions; i--; count *= tensor.shape[i]) {
-      if (tensor.shape[i] != 1 && size_t(tensor.strides[i]) != count) return nullptr;
+      if (tensor.shape[i] != 1 && size_t(tensor.strides[i]) != count) return {};
     }
-    *rows = tensor.shape[0], *bits = tensor.bits;
-    return count && count == *rows * entries ? tensor.data + tensor.offset : nullptr;
+    if (!count) return {};
+    return {tensor.data + tensor.offset, tensor.dimensions, tensor.shape[0], count, tensor.bits};
   }
 
  private:

@@ -18,7 +18,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a function or a kernel changes its arguments.
-constexpr int kInterface = 7;
+constexpr int kInterface = 8;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -62,7 +62,8 @@ class Call {
     if (PyObject_GetBuffer(object, &view, written ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) return false;
     letter = std::tolower(letter);
     if (view.ndim < 1) return refuse(PyExc_ValueError, "has no dimensions");
-    if (number == 0) rows_ = view.shape[0], real_ = std::strcmp(view.format, "f") ? 'd' : 'f';
+    const Py_ssize_t rows = rows_of(letter, view.ndim, view.shape[0]);
+    if (number == 0) rows_ = rows, real_ = std::strcmp(view.format, "f") ? 'd' : 'f';
     if (letter == 'h' && !slots_ && view.ndim == 3 && view.shape[1] <= kMostRows) {
       slots_ = view.shape[1];
     }
@@ -72,7 +73,7 @@ class Call {
     }
     if (!has_dtype(view, letter)) return refuse(PyExc_TypeError, "has the wrong dtype");
     const size_t bytes = entries(letter) * item_size(letter);
-    if (view.shape[0] != rows_ || size_t(view.len) != rows_ * bytes || !bytes) {
+    if (rows != rows_ || size_t(view.len) != rows_ * bytes || !bytes) {
       return refuse(PyExc_ValueError, "has the wrong shape");
     }
     arrays_[number] = static_cast<char*>(view.buf), steps_[number] = bytes;
@@ -95,6 +96,7 @@ class Call {
                 : vector        ? Py_BuildValue("(nn)", rows_, length)
                 : letter == 'd' ? Py_BuildValue("(n)", rows_)
                                 : Py_BuildValue("(nn)", length, rows_));
+    if (shape && is_unbatched_) shape.reset(PyTuple_GetSlice(shape.get(), 1, PY_SSIZE_T_MAX));
     if (!memory || !shape) return nullptr;
     char* start = PyByteArray_AS_STRING(memory.get());
     const int offset = -reinterpret_cast<uintptr_t>(start) % kCacheLine, number = count_++;
@@ -132,21 +134,29 @@ class Call {
   Py_ssize_t rows_ = 0;
   int count_ = 0, slots_ = 0, depth_ = 0;
   char real_ = 'd';
+  bool is_unbatched_ = false;
   double scalars_[kMostArrays];
   Chunks chunks_;
   std::atomic<bool> out_of_memory_{false};
 
   // False, with no error, unless the tensor is just what the kernel needs.
   bool add_directly(PyObject* tensor, char letter, int number) {
-    int64_t rows;
-    int bits;
-    char* memory = exchange.memory(tensor, &rows, entries(letter), &bits);
+    const auto [memory, dimensions, first_size, count, bits] = exchange.look_at(tensor);
     if (!memory || (bits != 32 && bits != 64) || is_complex(letter)) return false;
+    const Py_ssize_t rows = rows_of(letter, dimensions, first_size);
+    if (count != rows * entries(letter)) return false;
     const char found = bits == 32 ? 'f' : 'd';
     if (number == 0) rows_ = rows, real_ = found;
     arrays_[number] = memory, steps_[number] = entries(letter) * item_size(letter);
     const bool aligned = reinterpret_cast<uintptr_t>(memory) % item_size(letter) == 0;
     return rows == rows_ && found == type(letter) && aligned;
+  }
+
+  // Matrices in the user's shapes may lack the batch's dimension, and then so do the results.
+  Py_ssize_t rows_of(char letter, int dimensions, Py_ssize_t first_size) {
+    const bool alone = letter == 'z' ? dimensions == 3 : std::strchr("xy", letter) && dimensions == 2;
+    is_unbatched_ |= alone;
+    return alone ? 1 : first_size;
   }
 
   bool refuse(PyObject* error, const char* fault) const {
