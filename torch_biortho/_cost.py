@@ -22,7 +22,7 @@ from ._solver import (
     checked_loss,
     is_outside_domain,
 )
-from .geometry import Biorthogonal, Kernels, as_tensor, checked_point, kernels_for, split
+from .geometry import Biorthogonal, Kernels, as_tensor, checked_point, kernels_for_stored, split
 
 _MANIFOLD = Biorthogonal()
 
@@ -64,7 +64,7 @@ def objective_of(
     others = checked_free(free, point)
     evaluate = functools.partial(_value, f)
     if gradient is None:
-        evaluate = functools.partial(_value_and_gradient, f, _copying_kernels(point))
+        evaluate = functools.partial(_value_and_gradient, f, kernels_for_stored(point))
     objective = Objective(
         [point, *others],
         [_MANIFOLD, *[None] * len(others)],
@@ -100,13 +100,6 @@ def _stored(X: Tensor, Y: Tensor, *free: Tensor, kernels: Kernels | None = None)
     if kernels and _is_plain(X) and _is_plain(Y):
         return [kernels.join(X, Y), *free]
     return [torch.stack([X, Y.mH], dim=-3), *free]
-
-
-def _copying_kernels(point: Tensor) -> Kernels | None:
-    """Those that take pairs apart faster than torch, whose loops suit long rows."""
-    if point.ndim > 4 or point.dtype not in (torch.float32, torch.float64):
-        return None
-    return kernels_for(point.shape[-2], point.shape[-1], point.dtype, point.device)
 
 
 def _is_plain(gradient: Tensor) -> bool:
@@ -175,7 +168,7 @@ def _differentiate(loss: Tensor, variables: Sequence[Tensor], create_graph: bool
         # Only the way to the variables is freed, so f may close over tensors that have a graph.
         total = loss.sum() if loss.ndim else loss
         gradients = torch.autograd.grad(
-            total, variables, create_graph=create_graph, allow_unused=True
+            (total,), variables, create_graph=create_graph, allow_unused=True
         )
     if any(gradient is not None for gradient in gradients):
         filled = (torch.zeros_like(v) if g is None else g for v, g in zip(variables, gradients))

@@ -173,6 +173,21 @@ def test_splitting_and_joining_change_no_bit(shape, dtype, build):
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_the_residual_agrees_with_its_torch_form(shape, dtype, build):
+    pairs = points(shape, dtype, 7).view(7, 2, *shape).mT.contiguous().mT
+    pairs[1, 1, -1, -1] += 0.01
+    pairs[2], pairs[3, 0, 0, 0], pairs[4, 1, -1, -1] = 0, torch.nan, torch.inf
+    residuals, scales = map(torch.from_numpy, space(shape, dtype).kernels.residual(pairs))
+    finite = [0, 1, 2, 5, 6]
+    assert (residuals - geometry.residual(pairs))[finite].abs().max() < 50 * torch.finfo(dtype).eps
+    assert relative_error(scales[finite], pairs[finite].norm(dim=3).amax(2).prod(1)) < 1e-6
+    assert [geometry.all_feasible(pair) for pair in pairs] == [True, *[False] * 4, True, True]
+    assert geometry.all_feasible(pairs[5:])
+    assert not geometry.all_feasible(pairs[4:])
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
 def test_the_foreseen_change_is_that_of_the_distance(n, dtype, build, monkeypatch):
     """The longest step is cut short of the pole. A broken problem affects no other."""

@@ -25,7 +25,7 @@ class Growth(Rows):
 
     def __init__(self, at: Iterate) -> None:
         self.start_sizes, self.growth = at.sizes, np.ones(len(at.x))
-        self.milestones = np.tile([1.0, np.inf, np.inf], (len(at.x), 1))
+        self.milestones = np.array([[1.0, np.inf, np.inf]]).repeat(len(at.x), 0)
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
         self.growth = self._growth_to(at.sizes)

@@ -291,7 +291,7 @@ class Iterate(Rows):
     def random_differential(self) -> Tensor:
         """The same for every problem and every call."""
         noise = fixed_noise(self.space.size, seed=self.space.size, like=self.x)
-        return self.space.pull(self.x, noise.repeat(len(self.x), 1))
+        return self.space.pull(self.x, noise.expand_as(self.x).contiguous())
 
     def agrees_with(self, other: "Iterate", roundings: Numbers) -> Mask:
         """Whether loss and gradient differ from another's by at most so many rounding errors."""
@@ -315,7 +315,7 @@ class Iterate(Rows):
         return Survey(sizes, length, sensitivity / self.scale, reach / self.scale, distortion)
 
     def _scaled(self, egrad: Tensor) -> Tensor:
-        return egrad if every(self.scale == 1) else egrad * column(self.scale, egrad)
+        return egrad if every(self.scale == 1.0) else egrad * column(self.scale, egrad)
 
     def _rescale(self, size: Numbers, wanted: Mask, allowed: float) -> Mask:
         scaled = size * self.scale

@@ -5,9 +5,23 @@ may be deep in its search while another turns.
 """
 
 import numpy as np
+from torch import Tensor
 
 from ._iterate import FIRST_STEP, Iterate, Trial
-from ._rows import Mask, Numbers, Rows, choose, dot, every, pick, read, rows_of, some, stored
+from ._rows import (
+    Mask,
+    Numbers,
+    Rows,
+    choose,
+    cleared,
+    column,
+    every,
+    pick,
+    read,
+    rows_of,
+    some,
+    stored,
+)
 from ._termination import Progress
 from .methods import Direction
 
@@ -65,7 +79,7 @@ class LineSearch(Rows):
             if some(going := moved & progress.takes_first_order_steps()):
                 t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
                 self.t = pick(going, t, self.t)
-            self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
+            self.refused, self.can_restart = cleared(self.refused, moved), self.can_restart | moved
             again = again | rescaled
         if some(again):
             self.restart(at, again)
@@ -75,21 +89,15 @@ class LineSearch(Rows):
 
     def restart(self, at: Iterate, wanted: Mask, nudged: bool = False) -> None:
         """Search along the gradient."""
-        descent = -at.gradient
-        if nudged:
-            e = at.random_differential()
-            aside = at.precondition(e)
-            share = _NUDGE * (dot(at.differential, at.gradient) / dot(e, aside)).sqrt()
-            most = _MOST_NUDGE * at.space.speed(at.x, descent) / at.space.speed(at.x, aside)
-            descent.addcmul_(aside, share.minimum(most).nan_to_num_(0, 0, 0).unsqueeze(1))
+        descent = _nudged_descent(at) if nudged else -at.gradient
         self.direction.restart(at, wanted)
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:
             t = FIRST_STEP / read(at.space.speed(at.x, descent))[0]
         else:
             t = 1 / at.scale
-        self.t = np.where(wanted, np.where(np.isfinite(t), t, 1), self.t)
-        self.refused, self.can_restart = self.refused * ~wanted, self.can_restart & ~wanted
+        self.t = pick(wanted, pick(np.isfinite(t), t, 1), self.t)
+        self.refused, self.can_restart = cleared(self.refused, wanted), self.can_restart & ~wanted
 
     def _judge(self, at: Iterate, trial: Trial, active: Mask) -> tuple[Mask, Mask]:
         """The problems that take their trial, and those for which no step will do."""
@@ -149,6 +157,16 @@ class LineSearch(Rows):
         self.t = np.where(back, self.best[:, _T], self.t)
         self.settling = self.settling | back
         return exhausted & ~back
+
+
+def _nudged_descent(at: Iterate) -> Tensor:
+    x, space, e = at.x, at.space, at.random_differential()
+    aside = at.precondition(e)
+    steepness, speed, own_speed = read(
+        space.slope(x, e, aside), space.speed(x, aside), space.speed(x, at.gradient)
+    )
+    share = np.minimum(_NUDGE * np.sqrt(at.steepness / steepness), _MOST_NUDGE * own_speed / speed)
+    return (aside * column(pick(np.isfinite(share), share, 0), aside)).sub_(at.gradient)
 
 
 def _extrapolate(low: Numbers, tried: Numbers) -> Numbers:

@@ -103,9 +103,9 @@ class Progress(Growth):
         self.largest_reach = at.reach
 
     def begin(self, at: Iterate, finite: Mask) -> None:
-        self.status = np.where(finite, RUNNING, Status.NOT_FINITE)
+        self.status = pick(finite, self.status, int(Status.NOT_FINITE))
         self._accept_if_asked(at, finite)
-        self.claim(at, (self.status == RUNNING) & (at.reach == 0))
+        self.claim(at, at.reach == 0)
 
     def material(self, at: Iterate) -> Numbers:
         """The least fall of the loss that matters. Neither scaling nor shifting changes it."""
@@ -153,7 +153,7 @@ class Progress(Growth):
         self.length = pick(moved, length, self.length)
         curvature = trial.t * (trial.slope - trial.first_slope) / (length * length)
         if some(softer := curvature < self.softest):
-            self.softest = np.where(moved & softer & (curvature > 0), curvature, self.softest)
+            self.softest = pick(moved & softer & (curvature > 0.0), curvature, self.softest)
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
         self.note_growth(at, moved)
         if some(at.sizes > MOVED_OUT * self.start_sizes):
@@ -208,7 +208,8 @@ class Progress(Growth):
 
     def claim(self, at: Iterate, claiming: Mask) -> None:
         """First-order steps have ended. The gradient confirms that, or the model takes over."""
-        claiming = claiming & (self.status == RUNNING) & (self.verdict == RUNNING)
+        if not some(claiming := claiming & (self.status == RUNNING) & (self.verdict == RUNNING)):
+            return
         confirmed = at.reach <= self.material(at)
         # A tail is as flat as a minimum, so far out only the model's step tells them apart.
         confirmed &= (self.growth <= GROWN) | (at.reach <= at.noise)

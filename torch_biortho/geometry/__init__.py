@@ -20,9 +20,16 @@ from ._coordinates import (
     wide_pull,
     wide_retract,
 )
-from ._feasibility import FAR, is_feasible, repair, residual, right_inverse, rounding
+from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse, rounding
 from ._idle import idle_jumps, shaken
-from ._kernels import KERNEL_HISTORY, KERNEL_METRICS, Kernels, kernels_for, kernels_in_use
+from ._kernels import (
+    KERNEL_HISTORY,
+    KERNEL_METRICS,
+    Kernels,
+    kernels_for,
+    kernels_for_stored,
+    kernels_in_use,
+)
 from ._layout import PAIR_DIMS, is_square, join, require_matching, shape_fault, split, unpack
 from ._linalg import fixed_noise, identity, norm, solve
 from ._manifold import Biorthogonal
@@ -60,6 +67,7 @@ __all__ = [
     "CoordinateMetric",
     "Kernels",
     "Sylvester",
+    "all_feasible",
     "as_tensor",
     "autocast_is_on",
     "balanced",
@@ -76,6 +84,7 @@ __all__ = [
     "is_square",
     "join",
     "kernels_for",
+    "kernels_for_stored",
     "kernels_in_use",
     "less_singular",
     "matmul_is_reduced",

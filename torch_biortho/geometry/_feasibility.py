@@ -1,8 +1,10 @@
 """How far a pair is from XY = I, and how to bring it back."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ._kernels import kernels_for_stored
 from ._layout import is_square, join, split
 from ._linalg import as_matrix, identity, inverse, norm
 from ._orthonormal import orthonormalise, precondition, row_distances
@@ -25,14 +27,26 @@ def rounding(point: Tensor) -> Tensor:
     """The residual that rounding in its dtype can explain, for each pair."""
     wide = point.to(torch.promote_types(point.dtype, torch.float32))
     scale = norm(wide, dim=-1).amax(-1).prod(-1)
+    return (_relative_rounding(point, wide.dtype) * scale).clamp_max(_LARGEST_ROUNDING)
+
+
+def _relative_rounding(point: Tensor, computed_in: torch.dtype) -> float:
     storage = 2 * torch.finfo(point.dtype).eps
-    arithmetic = (16 + point.shape[-1] ** 0.5) * torch.finfo(wide.dtype).eps
-    return (max(storage, arithmetic) * scale).clamp_max(_LARGEST_ROUNDING)
+    return max(storage, (16 + point.shape[-1] ** 0.5) * torch.finfo(computed_in).eps)
 
 
 def is_feasible(point: Tensor, slack: float = 0.0) -> Tensor:
     """Whether each pair's residual is within `slack` of rounding. False for NaN."""
     return residual(point) <= slack + rounding(point)
+
+
+def all_feasible(point: Tensor, slack: float = 0.0) -> bool:
+    """`is_feasible` for the start of a solve, where a kernel can spare it twenty operations."""
+    if not (kernels := kernels_for_stored(point)):
+        return bool(is_feasible(point, slack).all())
+    residuals, scales = kernels.residual(point)
+    explained = np.minimum(_relative_rounding(point, point.dtype) * scales, _LARGEST_ROUNDING)
+    return bool((residuals <= slack + explained).all())
 
 
 @full_precision

@@ -39,6 +39,8 @@ class Kernels:
     # For real pairs, also one with no batch dimension: x -> X and Y as new matrices, and back
     split: Callable[..., tuple[Tensor, Tensor]]
     join: Callable[..., Tensor]
+    # For the same pairs: x -> max|XY − I|, and the product of X's and Yᴴ's longest rows
+    residual: Callable[..., tuple[np.ndarray, np.ndarray]]
     # (x, vector) -> vector
     pull: Callable[..., Tensor]
     push: Callable[..., Tensor]
@@ -120,6 +122,14 @@ def kernels_for(r: int, n: int, dtype: torch.dtype, device: torch.device) -> Ker
         return None
     name = kernels_in_use()
     return None if name == "torch" else _kernels(_builds()[name], r, n, parts)
+
+
+def kernels_for_stored(point: Tensor) -> Kernels | None:
+    """None unless `split`, `join` and `residual` take these pairs in the shape that they have."""
+    is_real = point.dtype in (torch.float32, torch.float64)
+    if type(point) is not Tensor or point.ndim > 4 or not is_real:
+        return None
+    return kernels_for(point.shape[-2], point.shape[-1], point.dtype, point.device)
 
 
 _kernels = functools.lru_cache(maxsize=64)(Kernels)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._feasibility import FAR, is_feasible, repair, residual, right_inverse
+from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse
 from ._layout import join, require_matching, shape_fault
 from ._linalg import norm
 from ._manifold import Biorthogonal
@@ -74,7 +74,7 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
     if Y is None:
         _require_full_rank(point)
         return point
-    if is_feasible(point, slack=kept_roundings * torch.finfo(X.dtype).eps).all():
+    if all_feasible(point, slack=kept_roundings * torch.finfo(X.dtype).eps):
         return point
     require_finite(X, "X")
     require_finite(Y, "Y")
@@ -100,9 +100,10 @@ def require_near(point: Tensor, name: str, remedy: str) -> None:
 def _require_full_rank(point: Tensor) -> None:
     X, Yh = point.unbind(-3)
     condition = norm(X, dim=-1).amax(-1) * norm(Yh)
-    regular = (condition * torch.finfo(X.dtype).eps < 0.1) & is_feasible(point, slack=FAR)
-    if not regular.all():
+    regular = condition * torch.finfo(X.dtype).eps < 0.1
+    if not (regular.all() and all_feasible(point, slack=FAR)):
         require_finite(X, "X")
+        regular &= is_feasible(point, slack=FAR)
         raise ValueError(
             f"X is singular or rank-deficient in {X.dtype}{_locate(~regular)}, so no Y has "
             "XY = I. Start from a matrix of full row rank, such as torch.eye(r, n); if X is only "
@@ -111,4 +112,6 @@ def _require_full_rank(point: Tensor) -> None:
 
 
 def _locate(faulty: Tensor) -> str:
-    return f" (first at batch index {tuple(faulty.nonzero()[0].tolist())})" if faulty.ndim else ""
+    if not (faulty.ndim and faulty.any()):
+        return ""
+    return f" (first at batch index {tuple(faulty.nonzero()[0].tolist())})"

@@ -30,9 +30,9 @@ class Compiled(Pairs):
     def __init__(self, kernels: Kernels, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.kernels = kernels
-        self._numbers = np.array([KERNEL_METRICS.index(name) for name in self.metrics], np.int64)
-        self._lines = (3 * self._numbers[:, None] + np.arange(3)).ravel()
-        self._numbers = np.append(self._numbers, KERNEL_METRICS.index(LEARNT))
+        numbers = [KERNEL_METRICS.index(name) for name in (*self.metrics, LEARNT)]
+        self._numbers = np.array(numbers, np.int64)
+        self._lines = [3 * number + line for number in numbers[:-1] for line in range(3)]
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
         if r == n >= _ROUGH_FROM:
@@ -92,7 +92,8 @@ class Compiled(Pairs):
         return self.kernels.secants(x, move.chord, move.egrad, move.next_egrad)
 
     def newton_step(self, x: Tensor, model: Distance, wanted: Mask, old: Tensor) -> Tensor:
-        given = (model.egrad, model.differential, *model.curvatures, model.room, model.left)
+        a, b = model.curvatures[0], model.curvatures[1]
+        given = (model.egrad, model.differential, a, b, model.room, model.left)
         return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
 
     def compare(self, x: Tensor, move: Move) -> Any:

@@ -66,7 +66,7 @@ class Pairs(Learning):
 
     def admit(self, x: Tensor, name: str) -> Tensor:
         given = self.shaped(x, (-1, *self.shape)).to(self.stored_dtype)
-        if geometry.is_feasible(given).all():
+        if geometry.all_feasible(given):
             return x
         super().admit(x, name)
         remedy = "Build it with tb.parameter and train it only on the manifold"

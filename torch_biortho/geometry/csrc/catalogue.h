@@ -39,6 +39,7 @@ struct Kernel {
 const Kernel kKernels[] = {
     {"split", "z", "xy", FLAT(split), TINY(split)},
     {"join", "xy", "z", FLAT(join), TINY(join)},
+    {"residual", "z", "dd", FLAT(residual)},
     {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
     {"push", "pt", "p", MAP(map, push), TINY(push)},
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},

@@ -65,6 +65,25 @@ void join(const Layout<T>& x, Row row) {
   }
 }
 
+// The largest entry, or NaN if there is one.
+template <class Entry>
+double largest_of(int count, Entry entry) {
+  double most = 0;
+  for (int i = 0; i < count && !std::isnan(most); i++) most = std::max<double>(entry(i), most);
+  return most;
+}
+
+template <class T>
+void residual(const Layout<T>& x, Row row) {
+  const Matrix<T> X = x.load(row.point<T>(), x.n), Z = x.load(row.point<T>() + x.half(), x.n);
+  const Matrix<T> E = shifted(product(X, transposed(Z)), -1);
+  auto longest_row = [&](const Matrix<T>& A) {
+    return largest_of(x.r, [&](int i) { return length(A[i], A.stride); });
+  };
+  *row.take<double>() = largest_of(E.size(), [&](int i) { return std::abs(E.data[i]); });
+  *row.take<double>() = longest_row(X) * longest_row(Z);
+}
+
 template <class T>
 void slope(const Layout<T>& x, Row row) {
   const T *e = row.take<T>(), *a = row.take<T>();
