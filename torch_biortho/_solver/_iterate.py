@@ -23,7 +23,11 @@ _GRADIENT_RANGE = 1e8
 _DOUBLE_RANGE = 1e32
 # Metrics are compared on each of the first trials, since the choice settles within about ten
 # steps. Later comparisons follow a changing point, twice as the count of trials doubles.
-_COMPARED = np.isin(np.arange(2**16), [*range(6), *(m << k for m in (2, 3) for k in range(15))])
+# Every other one is odd, since a search that refuses every other trial could dodge even ones.
+_LATER = [n for k in range(2, 15) for n in (2 << k, (3 << k) + 1)]
+_COMPARED = np.isin(np.arange(2**16), [*range(7), *_LATER])
+# A step is slow if it gains less than this share of what the best one of the point's size would.
+_SLOW_GAIN = 0.1
 
 
 class Trial(NamedTuple):
@@ -166,11 +170,14 @@ class Iterate(Rows):
 
         if not every(self.modelled):
             self._count_trials(active)
-        if some(due):  # any fall counts, taken or not, or a search's rhythm could dodge them all
-            space.score(numbers[-1], due & (losses < self.loss))
-            self.scored = self.scored | due
         t = t if share is None else t * numbers[count]
         first_slope, slope, survey = space.findings(*numbers[:count])
+        if some(due):  # any fall counts, taken or not, or a search's rhythm could dodge them all
+            space.score(numbers[-1], due & (losses < self.loss))
+            gain = -t * first_slope
+            if some(slow := due & (gain < _SLOW_GAIN * self.reach * self.scale)):
+                space.score_slow_step(numbers[-1], gain, slow)
+            self.scored = self.scored | due
         if scaled is not egrad:
             first_slope, slope = first_slope / self.scale, slope / self.scale
             survey = self._unscaled(survey)

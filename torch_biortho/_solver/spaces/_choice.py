@@ -50,6 +50,9 @@ class MetricChoice(Rows):
         self.scores = pick(wanted[:, None], scores, self.scores)
         self.softness = pick(wanted[:, None], (of_s - of_y) / 2, self.softness)
 
+    def score_slow_step(self, table: Numbers, gain: Numbers, wanted: Mask) -> None:
+        """Mark down a metric that is to blame for a small `gain`, the fall by the first slope."""
+
     def choose_metric(self, wanted: Mask) -> Mask:
         """Returns the problems that switch."""
         switched = wanted & (self.scores.max(1) > self.of_chosen(self.scores) + _LEAD)

@@ -17,6 +17,9 @@ from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, str
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
+# That pole is at this eigenvalue of a step. Each factor e beyond it costs the Euclidean metric so
+# much of its score, which must outweigh the lead that its own steps give it.
+_POLE, _PAST_POLE = 2.0, 8.0
 
 
 class Pairs(Learning):
@@ -146,6 +149,21 @@ class Pairs(Learning):
             dot(move.chord, move.chord),
             dot(y, self.gradient_in(metric, x, y)),
         )
+
+    def score_slow_step(self, table: Numbers, gain: Numbers, wanted: Mask) -> None:
+        """The Euclidean metric's score sees the loss's own curvature, and not the manifold's.
+
+        From an ill-conditioned pair, its steps can fit the first and be held to a crawl by the
+        second. The sign is that the first would have them go on far past the retraction's pole.
+        """
+        if self.metrics[0] != "euclidean" or not self.has_choice():
+            return
+        # Half the invariant norm, and the relative one, bound the step's squared eigenvalues.
+        squares = np.fmin(table[:, 4] / 2, table[:, 7] if "relative" in self.table else np.inf)
+        length = np.sqrt(squares / (self.count * self.shape[-2]))
+        excess = np.log(length * np.abs(gain / table[:, 0]) / _POLE)
+        self.scores = self.scores.copy()
+        self.scores[:, 0] -= _PAST_POLE * np.where(wanted & np.isfinite(excess), excess, 0).clip(0)
 
     def secants(self, x: Tensor, move: Move) -> Any:
         s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))

@@ -166,9 +166,12 @@ class Product(Space):
     def _moves(self, move: Move) -> list[Move]:
         return list(map(Move, *map(self._tangent, move[:3]), *map(self.ambient, move[3:])))
 
-    def score(self, table: Numbers, wanted: Mask) -> None:
+    def _tables(self, table: Numbers) -> list[Numbers]:
         ends = itertools.accumulate(3 * len(block.metrics) for block in self.blocks)
-        tables = np.split(table, list(ends)[:-1], axis=1)
+        return np.split(table, list(ends)[:-1], axis=1)
+
+    def score(self, table: Numbers, wanted: Mask) -> None:
+        tables = self._tables(table)
         works = [b.of_chosen(np.sqrt(t[:, 1::3] * t[:, 2::3])) for b, t in zip(self.blocks, tables)]
         least_work = _STARVED * _total(works)
         for block, own, work in zip(self.blocks, tables, works):
@@ -178,6 +181,13 @@ class Product(Space):
             # stiffness would make it move less still.
             starved = (work < least_work)[:, None] & (before != 0)
             block.softness = np.where(starved, np.maximum(block.softness, before), block.softness)
+
+    def score_slow_step(self, table: Numbers, gain: Numbers, wanted: Mask) -> None:
+        """The blocks move together, so they share the gain as they do the step's curvature."""
+        tables = self._tables(table)
+        multiple = gain / _total([own[:, 0] for own in tables])
+        for block, own in zip(self.blocks, tables):
+            block.score_slow_step(own, multiple * own[:, 0], wanted)
 
     def choose_metric(self, wanted: Mask) -> Mask:
         """Each block's inverse curvature is the weight that gives the whole the best score."""
