@@ -77,6 +77,32 @@ def test_a_pair_finds_its_metric_beside_other_parameters(solver):
     assert 3 * evaluations("auto") < evaluations("euclidean")
 
 
+@first_order
+@pytest.mark.parametrize("shape", [(6, 6), (3, 6)], ids=str)
+@pytest.mark.parametrize("beside_another", [False, True])
+def test_an_ill_conditioned_start_does_not_crawl_in_the_euclidean_metric(
+    method, shape, beside_another
+):
+    """The loss's own Hessian fits that metric at every step, however little the step gains."""
+    A, B = tb.unpack(conditioned_pair(*shape, cond=2, batch=(16,)))
+    W = 0.5 + torch.rand_like(A)
+    U = torch.linalg.qr(torch.randn(16, shape[0], shape[0], dtype=A.dtype)).Q
+    values = torch.ones(16, 1, shape[0], dtype=A.dtype)
+    values[:8, :, 0], values[8:, :, 0] = 1e-4, 1e4
+
+    def cost(X, Y, *others):
+        *free, A, B, W = others
+        rest = sum(b.square().sum(1) for b in free)
+        return squares(W * (X - A)) + squares(W.mT * (Y - B)) + rest
+
+    free = [torch.ones(16, 2, dtype=A.dtype)] * beside_another
+    options = {"free": free, "data": (A, B, W), "method": method, "max_eval": 250}
+    result = tb.minimize(cost, U * values @ U.mT @ A, **options)
+    assert result.converged.all()
+    assert (result.loss < 1e-12).all()
+    assert (result.evaluations + result.hessian_products).max() < 250
+
+
 @each_method
 @each_field
 @pytest.mark.parametrize(

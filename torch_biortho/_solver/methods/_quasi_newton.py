@@ -82,9 +82,10 @@ class QuasiNewton(Direction):
         # Only positive curvature keeps the model convex. 1 / sy has to fit the dtype.
         learning = wanted & (sy > self._tiny) & np.isfinite(np.log(gamma))
         # The history is of the ambient space, so it misleads once the point has changed out of
-        # recognition. The sign is a step that was cut back, and was long all the same.
+        # recognition. The sign is a step that was cut back, and is long all the same in the
+        # geometric mean of what was proposed and what was taken.
         # A metric that is near the inverse Hessian keeps up with the point by itself.
-        astray = last.survey.length > _LONG_STEP
+        astray = last.survey.length > _LONG_STEP * np.sqrt(last.t)
         if some(astray) and at.problem.objective.inverse_metric is None:
             astray &= wanted & (last.t < _CUT_BACK) & (self.pairs > 0)
             self.forget(astray)
