@@ -43,6 +43,8 @@ class Trial(NamedTuple):
     change: Numbers  # of the loss
     first_slope: Numbers  # of the loss along d, at the iterate
     slope: Numbers  # and at the trial; NaN if its value made the gradient needless
+    # The table of `Space.compare`, and the problems that it was made for.
+    compared: tuple[Numbers, Mask] | None = None
 
 
 class Iterate(Rows):
@@ -174,9 +176,6 @@ class Iterate(Rows):
         first_slope, slope, survey = space.findings(*numbers[:count])
         if some(due):  # any fall counts, taken or not, or a search's rhythm could dodge them all
             space.score(numbers[-1], due & (losses < self.loss))
-            gain = -t * first_slope
-            if some(slow := due & (gain < _SLOW_GAIN * self.reach * self.scale)):
-                space.score_slow_step(numbers[-1], gain, slow)
             self.scored = self.scored | due
         if scaled is not egrad:
             first_slope, slope = first_slope / self.scale, slope / self.scale
@@ -185,7 +184,15 @@ class Iterate(Rows):
         if not (every(active) and every(np.isfinite(change * t * slope))):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
-        return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope)
+        compared = (numbers[-1], due) if some(due) else None
+        return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
+
+    def score_slow_step(self, trial: Trial) -> None:
+        """For first-order steps. A quadratic model knows the manifold's curvature by itself."""
+        if trial.compared is not None:
+            (table, due), gain = trial.compared, -trial.t * trial.first_slope
+            if some(slow := due & (gain < _SLOW_GAIN * self.reach)):
+                self.space.score_slow_step(table, gain * self.scale, slow)
 
     def consider_learning(self, moved: Mask) -> None:
         """Begin to learn a metric where none fits. The trust region takes too few steps to."""

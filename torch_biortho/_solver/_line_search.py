@@ -67,6 +67,7 @@ class LineSearch(Rows):
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One round. Returns the problems that moved."""
         trial = at.attempt(self.direction.vector, self.t, active)
+        at.score_slow_step(trial)
         moved, failed = self._judge(at, progress.within_bounds(at, trial), active)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if some(moved):

@@ -41,8 +41,9 @@ _STRIKES, _STRIKES_TO_FAIL = 2, 4
 _UNREALISED = 10
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
 _CRAWL_WINDOW = 25
-# They get two steps for each dimension, which is the cost of two full models, up to this.
-_MOST_PATIENCE = 400
+# They get two steps for each dimension, which is the cost of two full models, within these. With
+# fewer, a small problem would be handed over before a learnt metric has settled.
+_LEAST_PATIENCE, _MOST_PATIENCE = 75, 400
 # A method that was asked for by name gets so many for each dimension, with no upper limit.
 _SWEEPS = 10
 # A nudged step must be this many tolerances long for the run itself to reveal a saddle.
@@ -92,8 +93,8 @@ class Progress(Growth):
         self.needs_gradient_norm = tolerance_grad > 0
         self.leaves_saddles = leaves_saddles
         dimension = at.space.dimension
-        short, long = min(2 * dimension, _MOST_PATIENCE), _SWEEPS * (dimension + 10)
-        self.patience = short if impatient else long
+        short = min(max(2 * dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
+        self.patience = short if impatient else _SWEEPS * (dimension + 10)
         self.status, self.verdict = np.zeros((2, rows), dtype=np.int64)
         self.iterations, self.short_steps = np.zeros((2, rows), dtype=np.int64)
         self.second_order, self.explored = np.zeros((2, rows), dtype=bool)
