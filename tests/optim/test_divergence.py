@@ -247,7 +247,7 @@ def test_a_crawl_beside_a_singular_pair_ends_once_the_ignored_row_is_reset():
 @each_float
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_a_pair_is_not_driven_singular_while_a_free_variable_travels(method, dtype):
-    X0, w0 = torch.eye(3, dtype=dtype).repeat(16, 1, 1), 1 + torch.rand(16, 2, dtype=dtype)
+    X0, w0 = torch.eye(3, dtype=dtype).repeat(512, 1, 1), 1 + torch.rand(512, 2, dtype=dtype)
     T = X0 + 0.1 * torch.randn_like(X0)
 
     def cost(X, Y, w, T):

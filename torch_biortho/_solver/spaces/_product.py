@@ -12,8 +12,9 @@ from .._rows import Mask, Numbers, column, every, stored
 from ._learning import Learning
 from ._space import Bend, Gradient, Move, Retreats, Share, Space, Survey
 
-# The blocks' weights follow their curvatures once one is off by this factor.
-_REWEIGH = 4.0
+# The blocks' weights follow their curvatures once one is off by this factor. A block that goes
+# more than twice as far as its best step swings ever wider, unseen while the others gain.
+_REWEIGH = 2.0
 # Below this share of all the blocks' ‖s‖‖y‖, a step does not show how stiff a block is.
 _STARVED = 0.01
 
