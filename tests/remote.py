@@ -31,20 +31,14 @@ class Remote(torch.Tensor):
         raise RuntimeError("Use Remote tensors inside `with RemoteDevice():`")
 
 
-def _tensors(values):
-    """Operators nest their arguments one deep. torch's pytree would take most of a test's time."""
-    flat = (v for value in values for v in (value if isinstance(value, list | tuple) else (value,)))
-    return [value for value in flat if isinstance(value, torch.Tensor)]
-
-
-def _mapped(kind, function, value):
-    if isinstance(value, list | tuple):
-        return type(value)([_mapped(kind, function, item) for item in value])
-    return function(value) if isinstance(value, kind) else value
-
-
-def _plain(value):
-    return _mapped(Remote, lambda tensor: tensor.values_on_cpu, value)
+def _unwrapped(value, tensors):
+    """On the CPU, noting each tensor. torch's pytree would take most of a test's time."""
+    if isinstance(value, torch.Tensor):
+        tensors.append(value)
+        return value.values_on_cpu if type(value) is Remote else value
+    if isinstance(value, (list, tuple)):
+        return type(value)([_unwrapped(item, tensors) for item in value])
+    return value
 
 
 class RemoteDevice(TorchDispatchMode):
@@ -59,26 +53,34 @@ class RemoteDevice(TorchDispatchMode):
         self.dtypes, self.calls = set(), collections.Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name, kwargs = func.overloadpacket.__name__, dict(kwargs or {})
+        name, tensors = func.overloadpacket.__name__, []
         if name == "_efficientzerotensor":  # it has no memory, and only torch's dispatcher knows
             func = torch.ops.aten.zeros.default
-        tensors = _tensors((*args, *kwargs.values()))
-        from_remote = any(isinstance(t, Remote) for t in tensors)
-        if from_remote and name not in _MAY_MIX and any(t.ndim and t.is_cpu for t in tensors):
+        plain = [_unwrapped(value, tensors) for value in args]
+        kwargs = {key: _unwrapped(value, tensors) for key, value in (kwargs or {}).items()}
+        on_host = [t for t in tensors if type(t) is not Remote]
+        to_remote = from_remote = len(on_host) < len(tensors)
+        if from_remote and on_host and name not in _MAY_MIX and any(t.ndim for t in on_host):
             raise RuntimeError(f"{func} got tensors on different devices")
-        to_remote = from_remote
         if kwargs.get("device") is not None:
             to_remote, kwargs["device"] = kwargs["device"] == DEVICE, torch.device("cpu")
         is_masked = name.startswith("index") and any(t.dtype == torch.bool for t in tensors[1:])
         fills_host = name == "copy_" and args[0].is_cpu
         self.reads += from_remote and (not to_remote or name in _READING or is_masked or fills_host)
-        copies = name in ("_to_copy", *_MAY_MIX) and any(t.is_cpu for t in tensors)
-        blocks = not (kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,)))
-        self.uploads += to_remote and copies and blocks and not fills_host
-        result = func(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
+        if to_remote and on_host and name in ("_to_copy", *_MAY_MIX) and not fills_host:
+            is_async = kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,))
+            self.uploads += not is_async
+        result = func(*plain, **kwargs)
         if to_remote:
             self.calls[name] += 1
-            self.dtypes |= {tensor.dtype for tensor in _tensors([result])}
         if name.endswith("_"):
             return args[0]
-        return _mapped(torch.Tensor, Remote, result) if to_remote else result
+        return self._on_device(result) if to_remote else result
+
+    def _on_device(self, value):
+        if isinstance(value, torch.Tensor):
+            self.dtypes.add(value.dtype)
+            return Remote(value)
+        if isinstance(value, (list, tuple)):
+            return type(value)([self._on_device(item) for item in value])
+        return value

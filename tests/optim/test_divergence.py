@@ -95,10 +95,15 @@ def test_an_unbounded_cost_of_the_projector_diverges(method, dtype):
 
 
 def test_a_stall_far_from_the_start_is_no_divergence_while_the_pair_is_well_conditioned():
-    X, Y = tb.unpack(conditioned_pair(3, 3, dtype=torch.float32))
-    result = tb.minimize(lambda X, Y, T=300 * Y: (Y - T).abs().sum(), X, Y)
-    assert result.Y.norm() > 250 * Y.norm()
-    assert result.status != tb.Status.DIVERGED
+    """Many starts, since it is chance whether one stalls at a kink or zigzags along it."""
+    X, Y = tb.unpack(conditioned_pair(3, 3, dtype=torch.float32, batch=(48,)))
+    result = tb.minimize(
+        lambda X, Y, T: (Y - T).abs().sum((1, 2)), X, Y, data=[300 * Y], max_iter=120
+    )
+    is_far = squares(result.Y) > 250**2 * squares(Y)
+    status = result.status[is_far & (torch.linalg.cond(result.X) < 30)]
+    assert ((status == tb.Status.STALLED) | (status == tb.Status.NO_DESCENT)).any()
+    assert (status != tb.Status.DIVERGED).all()
 
 
 def test_an_ill_conditioned_minimum_is_no_divergence():
@@ -202,6 +207,7 @@ FAR_MINIMA = {
 @each_solver
 @each_float
 @pytest.mark.parametrize("cost", FAR_MINIMA.values(), ids=FAR_MINIMA)
+@pytest.mark.no_kernels
 def test_a_minimum_far_out_is_not_taken_for_a_tail(solver, dtype, cost):
     a = leaf(0.5 + torch.rand(8, 2), dtype)
     assert solve(solver, [a], lambda: 1 + cost(a)).converged.all()
@@ -393,6 +399,7 @@ def test_a_pair_is_not_frozen_while_a_coupled_free_variable_travels_far(method):
 @each_solver
 @each_float
 @pytest.mark.parametrize("certain", ["all", "some"])
+@pytest.mark.no_kernels
 def test_a_logistic_regression_diverges_though_its_gradient_cancels_to_zero(solver, dtype, certain):
     """With "some", one feature marks five cases that all have one label."""
     A = torch.randn(12, 40, 3, dtype=dtype)

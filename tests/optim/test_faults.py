@@ -197,6 +197,7 @@ def test_steps_that_crawl_are_not_taken_for_convergence(method, weight):
 @each_solver
 @each_float
 @pytest.mark.parametrize("scales", [[1e4, 1], [1e4, 1, 3e3, 1], [1e3, 1]], ids=str)
+@pytest.mark.no_kernels
 def test_unnormalised_features_converge_or_say_that_they_did_not(solver, dtype, scales):
     features = torch.randn(100, len(scales), dtype=dtype) * torch.tensor(scales)
     labels = features @ torch.linspace(2, 5, len(scales), dtype=dtype) + 3
@@ -318,6 +319,7 @@ def test_thousands_of_iterations_neither_drift_nor_grow(solver):
 
 
 @each_solver
+@pytest.mark.no_kernels
 def test_memory_does_not_grow_within_a_step(solver):
     x, sizes = leaf([0.0] * 30), []
 

@@ -75,6 +75,7 @@ def test_karcher_mean_of_two_matrices_is_their_midpoint(solver):
 
 @each_solver
 @pytest.mark.parametrize("start", [[-1.2, 1.0], [0.0] * 10])
+@pytest.mark.no_kernels
 def test_rosenbrock(solver, start):
     x = leaf(start)
     assert solve(solver, [x], lambda: rosenbrock(x)).converged
@@ -135,6 +136,7 @@ def test_every_kind_of_parameter_in_one_problem(solver):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.no_kernels
 def test_each_rule_beats_steepest_descent(rule):
     curvatures = torch.logspace(0, 2, 10, dtype=DOUBLE)
 

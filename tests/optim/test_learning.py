@@ -43,6 +43,7 @@ def work(report):
 
 @each_field
 @pytest.mark.parametrize("n", [3, 5, 130])
+@pytest.mark.no_kernels
 def test_the_factors_find_the_inverse_of_a_kronecker_hessian(dtype, n):
     def positive(size):
         Q = orthonormal(size, size, dtype=dtype) if size < 100 else torch.eye(size, dtype=dtype)
@@ -211,6 +212,7 @@ def test_a_learnt_metric_that_crawls_is_not_passed_to_the_trust_region():
     assert ours < 1.5 * theirs
 
 
+@pytest.mark.no_kernels
 def test_the_factors_stay_in_range_when_one_half_has_no_curvature():
     metric, has_curvature = Kronecker(torch.zeros(1, 2, 2, 5)), torch.tensor([1.0, 0]).view(2, 1, 1)
     for noise in torch.randn(1500, 1, 2, 2, 5):

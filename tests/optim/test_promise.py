@@ -49,6 +49,7 @@ def test_badly_scaled_pairs_reach_their_minimum_or_stall(method, dtype, shape):
 
 @each_solver
 @each_float
+@pytest.mark.no_kernels
 def test_badly_scaled_parameters_reach_their_minimum_or_stall(solver, dtype):
     answer = 0.5 + torch.rand(8, 5, dtype=torch.float64)
     W = stiff_maps(8, 5, 1e3 if dtype == torch.float32 else 1e5)
@@ -85,6 +86,7 @@ REGRESSIONS = {
 @each_solver
 @each_float
 @pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.no_kernels
 def test_certified_regressions(solver, dtype, name):
     *columns, model, start, minimum = REGRESSIONS[name]
     x, y = (torch.tensor([float(v) for v in each.split()], dtype=dtype) for each in columns)
@@ -201,6 +203,7 @@ def test_a_tiny_start_does_not_freeze_a_variable(solver, dtype, start):
 
 @each_solver
 @each_float
+@pytest.mark.no_kernels
 def test_a_singular_minimum_at_the_origin_is_converged(solver, dtype):
     x = leaf([3, -1, 0, 1], dtype)
 
