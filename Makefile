@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --constraint .ci/constraints.txt
+INSTALL := $(BIN)/python -m pip install --constraint .ci/constraints.txt $(PIP_OPTIONS)
 STAMPS := .venv/.examples .venv/.dev .venv/.bench
 
 # Written so that any old Python can run it.

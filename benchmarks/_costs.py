@@ -182,6 +182,15 @@ def _weighted_entries(n: int) -> Problem:
     return _problem(lambda X, Y, A, B, W: _sq((X - A) * W) + _sq(Y - B), data, I, 0)
 
 
+def _from_nearly_singular(n: int) -> Problem:
+    """Mildly weighted entries, from a start of condition 1e4, as a batch of random ones holds."""
+    torch.manual_seed(0)
+    A, W = torch.matrix_exp(0.6 * torch.randn(n, n, dtype=REAL) / n**0.5), 0.5 + torch.rand(n, n)
+    u = torch.nn.functional.normalize(torch.randn(n, 1, dtype=REAL), dim=0)
+    data, X0 = (A, inv(A), W.double()), A - (1 - 1e-4) * u @ u.T @ A
+    return _problem(lambda X, Y, A, B, W: _sq((X - A) * W) + _sq((Y - B) * W), data, X0, 0)
+
+
 def _regression() -> Problem:
     """Predict three measurements of the wines from the ten others, in their raw units."""
     table = torch.tensor(datasets.load_wine().data).T
@@ -238,6 +247,7 @@ def applied() -> dict[str, Problem]:
         "pca of digits, rank 8": _raw_pca(datasets.load_digits().data[:400], 8),
         "regression on raw wine": _regression(),
         "weighted entries, 12 x 12": _weighted_entries(12),
+        "weighted entries, from a nearly singular start": _from_nearly_singular(8),
         "ica of a photograph's edges": _ica(_edges, 100),
         "balanced truncation, 20 states to 4": _balanced_truncation(10, 4),
         "balanced realisation, 10 states": _balanced_realisation(5),

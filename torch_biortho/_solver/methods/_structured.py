@@ -68,7 +68,7 @@ class Structured(QuasiNewton):
         return t
 
     def _may_take_newton_step(self, at: Iterate) -> Mask:
-        return self.pairs == (0 if at.space.has_newton_step else -1)
+        return (self.pairs == 0) & at.space.has_newton_step
 
 
 def _model(at: Iterate, last: Trial, curvatures: Numbers, sy: Numbers) -> Distance:
