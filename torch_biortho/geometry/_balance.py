@@ -12,6 +12,16 @@ from ._orthonormal import orthonormalise
 
 def balanced(x: Tensor) -> Iterator[Tensor]:
     """Smaller pairs that some costs cannot tell from x, of shape (..., 2, r, n)."""
+    for pair in _equivalents(x):  # each has x's residual, which is far above its own rounding
+        yield _with_partner(*pair.unbind(-3))
+
+
+def _with_partner(X: Tensor, Yh: Tensor) -> Tensor:
+    """X and Y(XY)⁻¹."""
+    return torch.stack([X, solve(Yh @ X.mH, Yh)], dim=-3)
+
+
+def _equivalents(x: Tensor) -> Iterator[Tensor]:
     X, Yh = x.unbind(-3)
     L, rows = orthonormalise(X)
     yield _equal_norms(torch.stack([rows, L.mH @ Yh], dim=-3), dim=-1)  # the same YX
@@ -29,7 +39,7 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     takes_Y = takes_Y.view(-1, 1, 1, 1)
     X = torch.where(takes_Y, changed.flip(-3), changed).select(-3, 0)
     Yh = torch.where(takes_Y, x.flip(-3), x).select(-3, 1)
-    pair = torch.stack([X, solve(Yh @ X.mH, Yh)], dim=-3)
+    pair = _with_partner(X, Yh)
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
