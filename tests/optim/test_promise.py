@@ -293,6 +293,41 @@ def test_a_zero_is_confirmed_though_the_condition_magnifies_the_rounding_of_y(me
     assert (squares(result.X - T) / squares(T)).max() < 1e-8
 
 
+def nearly_singular_starts(count, shape, cond, dtype=torch.float32):
+    """With them, targets on their side of the singular matrices, and data."""
+    U, _, Vh = torch.linalg.svd(torch.randn(count, *shape, dtype=dtype), full_matrices=False)
+    D = torch.randn(count, shape[1], 30, dtype=dtype) * torch.linspace(2, 0.5, shape[1])[:, None]
+    return U * cond ** torch.linspace(0, -1, shape[0]) @ Vh, U @ Vh, D
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.parametrize("cond", [1e4, 1e5])
+def test_a_loss_is_no_zero_because_its_pair_is_nearly_singular(method, cond):
+    X0, T, D = nearly_singular_starts(12, (3, 7), cond)
+    options = {"data": (T, D), "method": method, "max_iter": 60}
+    fit = tb.minimize(lambda X, Y, T, D: squares((X - T) @ D) + 1, X0, **options)
+    assert (fit.loss[fit.converged] < 1.001).all()
+    pca = tb.minimize(lambda X, Y, T, D: squares(D - Y @ (X @ D)), X0, **options)
+    excess = pca.loss / torch.linalg.svdvals(D)[:, 3:].square().sum(1) - 1
+    assert excess[pca.converged].max() < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+@pytest.mark.parametrize("shape", [(2, 2), (2, 5)], ids=str)
+def test_a_pair_that_leaves_a_nearly_singular_start_leaves_its_residual_behind(shape, dtype):
+    X0 = 300 * nearly_singular_starts(64, shape, 1e5, dtype)[0]
+    result = tb.minimize(lambda X, Y: squares(X) + squares(Y), X0, method="cg", max_iter=1)
+    errors = (result.X @ result.Y - torch.eye(2)).abs().amax((1, 2))
+    assert (errors < 1e-5 * (squares(result.X) * squares(result.Y)).sqrt()).all()
+
+
+def test_a_crawl_ends_once_the_ignored_half_has_shed_the_size_that_it_started_with():
+    X0, T, D = nearly_singular_starts(6, (3, 7), 1e4, torch.float64)
+    result = tb.minimize(lambda X, Y, T, D: squares((X - T) @ D), X0, data=(T, D), max_iter=300)
+    assert result.converged.all()
+    assert relative_error(result.X, T) < 1e-6
+
+
 @each_float
 def test_a_restart_is_confirmed_where_the_whole_loss_is_cancellation(dtype):
     A, answer = torch.randn(32, 50, 5, dtype=dtype), torch.randn(32, 5, 1, dtype=dtype)

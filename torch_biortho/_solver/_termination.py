@@ -122,10 +122,7 @@ class Progress(Growth):
     def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
-        sensitivity = at.sensitivity
-        if stuck:  # Y follows X, and magnifies its rounding
-            sensitivity = np.maximum(sensitivity, at.space.condition(at.sizes) * at.reach)
-        rounding = 2 * at.problem.eps * sensitivity * (at.loss > 0)  # moving x by it reaches 0
+        rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self._nothing(at)
@@ -251,6 +248,10 @@ class Progress(Growth):
         within_noise = (np.abs(at.loss) <= vanished) & (model.promise <= at.noise)
         unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
         nothing_left = (least <= unreal) | within_noise & ~self.is_far() & model.trusted
+        # An inverse magnifies rounding, which can keep a pair from a zero that the model sees.
+        is_blurred = model.length <= at.problem.eps * at.space.condition(at.sizes)
+        sees_zero = np.abs(at.loss) <= np.maximum(model.promise, vanished)
+        nothing_left |= is_blurred & sees_zero & model.trusted
         nothing_left |= self._is_zero(at, stuck=True)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
@@ -275,10 +276,11 @@ class Progress(Growth):
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
 
     def is_outbound(self, at: Iterate) -> Mask:
-        """Whether a point may be crawling outward, so that a leap or a retreat is due."""
-        due = (self._extent(at) == self.milestones[:, 0]) | (self.iterations % _CRAWL_WINDOW == 0)
-        due &= (self.growth > GROWN) & (self.iterations >= _CRAWL_WINDOW)
-        return due | self.has_vanished(at)
+        """Whether a point may be crawling far out, so that a leap or a retreat is due."""
+        at_window, grown = self.iterations % _CRAWL_WINDOW == 0, self.growth > GROWN
+        due = grown & (at_window | (self._extent(at) == self.milestones[:, 0]))
+        due |= at_window & (at.space.condition(at.sizes) > GROWN)  # it may have started far out
+        return due & (self.iterations >= _CRAWL_WINDOW) | self.has_vanished(at)
 
     def is_gaining(self, at: Iterate) -> Mask:
         """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""

@@ -220,6 +220,10 @@ class Product(Space):
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         return torch.stack([b.reach(at, v) for b, at, v in self._each(x, self._tangent(e))]).sum(0)
 
+    def condition(self, sizes: Numbers) -> Numbers:
+        parts = zip(self.blocks, self._by_block(sizes))
+        return functools.reduce(np.maximum, (b.condition(own) for b, own in parts), 0 * sizes[:, 0])
+
     def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
         parts = zip(self.blocks, self._by_block(sizes), self._by_block(start_sizes))
         return np.max([block.excess(now, start, eps) for block, now, start in parts], 0)
