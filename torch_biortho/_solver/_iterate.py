@@ -23,7 +23,7 @@ _GRADIENT_RANGE = 1e8
 _DOUBLE_RANGE = 1e32
 # Metrics are compared on each of the first trials, since the choice settles within about ten
 # steps. Later comparisons follow a changing point, twice as the count of trials doubles.
-# Every other one is odd, since a search that refuses every other trial could dodge even ones.
+# Half of them are odd, or a search that refuses every other trial could dodge them all.
 _LATER = [n for k in range(2, 15) for n in (2 << k, (3 << k) + 1)]
 _COMPARED = np.isin(np.arange(2**16), [*range(7), *_LATER])
 # A step is slow if it gains less than this share of what the best one of the point's size would.
@@ -172,11 +172,12 @@ class Iterate(Rows):
 
         if not every(self.modelled):
             self._count_trials(active)
+        compared = None
+        if some(due):  # any fall counts, whether or not the step is taken
+            space.score(numbers[-1], due & (losses < self.loss))
+            self.scored, compared = self.scored | due, (numbers[-1], due)
         t = t if share is None else t * numbers[count]
         first_slope, slope, survey = space.findings(*numbers[:count])
-        if some(due):  # any fall counts, taken or not, or a search's rhythm could dodge them all
-            space.score(numbers[-1], due & (losses < self.loss))
-            self.scored = self.scored | due
         if scaled is not egrad:
             first_slope, slope = first_slope / self.scale, slope / self.scale
             survey = self._unscaled(survey)
@@ -184,7 +185,6 @@ class Iterate(Rows):
         if not (every(active) and every(np.isfinite(change * t * slope))):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
-        compared = (numbers[-1], due) if some(due) else None
         return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
 
     def score_slow_step(self, trial: Trial) -> None:

@@ -173,7 +173,7 @@ class Problem:
         self.calls += 1
         counted = self.running if self.objective.data is None else index
         if len(counted) == self.rows:
-            self.evaluations = self.evaluations + 1
+            self.evaluations += 1
         else:
             self.evaluations[counted] += 1
 
