@@ -33,6 +33,8 @@ def scenarios(rank):
 
         def walled(X, Y, x, nans=nans):  # only rank 1 meets the wall
             loss = cost(X, Y) + (x if rank == 0 else 0 * (x - 0.99).sqrt() - x.log())
+            if rank == 1 and x < 27 and not any(nans):  # for a search that would never overshoot
+                loss = loss * torch.nan
             nans.append(bool(loss.isnan()))
             return loss
 
