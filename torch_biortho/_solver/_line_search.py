@@ -8,20 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ._iterate import FIRST_STEP, Iterate, Trial
-from ._rows import (
-    Mask,
-    Numbers,
-    Rows,
-    choose,
-    cleared,
-    column,
-    every,
-    pick,
-    read,
-    rows_of,
-    some,
-    stored,
-)
+from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import Progress
 from .methods import Direction
 
@@ -80,7 +67,7 @@ class LineSearch(Rows):
             if some(going := moved & progress.takes_first_order_steps()):
                 t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
                 self.t = pick(going, t, self.t)
-            self.refused, self.can_restart = cleared(self.refused, moved), self.can_restart | moved
+            self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
             again = again | rescaled
         if some(again):
             self.restart(at, again)
@@ -98,7 +85,7 @@ class LineSearch(Rows):
         else:
             t = 1 / at.scale
         self.t = pick(wanted, pick(np.isfinite(t), t, 1), self.t)
-        self.refused, self.can_restart = cleared(self.refused, wanted), self.can_restart & ~wanted
+        self.refused, self.can_restart = self.refused * ~wanted, self.can_restart & ~wanted
 
     def _judge(self, at: Iterate, trial: Trial, active: Mask) -> tuple[Mask, Mask]:
         """The problems that take their trial, and those for which no step will do."""

@@ -65,10 +65,6 @@ def pick(mask: Mask, new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
     return np.where(mask, new, old) if 0 in mask.tobytes() else new
 
 
-def cleared(values: np.ndarray, mask: Mask) -> np.ndarray:
-    return pick(mask, np.zeros(len(values), values.dtype), values)
-
-
 def choose(mask: Mask, new: Tensor, old: Tensor | float, reuse: bool = False) -> Tensor:
     """The rows of `new` where the mask holds, and of `old` elsewhere. May `reuse` new's memory."""
     if every(mask):
