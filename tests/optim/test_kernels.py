@@ -240,6 +240,27 @@ def test_strides_change_nothing(shape, build):
     assert torch.equal(kernels.pull(x, repeated), kernels.pull(x, repeated.contiguous()))
 
 
+@pytest.mark.parametrize("dtype", DTYPES[1:3], ids=str)
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7)], ids=str)
+def test_the_way_through_numpy_gives_the_same_bits(shape, dtype, build):
+    """It serves the versions of torch whose tensors have no exchange table."""
+    vectors, module = inputs(shape, dtype), _kernels._builds()[build]
+    expected = results(shape, dtype, *vectors)
+    made = []
+
+    def from_numpy(array):
+        made.append(array)
+        return torch.from_numpy(array)
+
+    try:
+        module.bind(np.ndarray, np.dtype("f"), np.dtype("d"), object, from_numpy, lambda: 1)
+        found = results(shape, dtype, *vectors)
+    finally:
+        _kernels.Kernels(module, *shape, 1)  # which binds it to torch again
+    assert made
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
 def test_a_wrong_array_is_refused(build):
     x = points((3, 3), torch.float64)
     pairs = space((3, 3), torch.float64, x)

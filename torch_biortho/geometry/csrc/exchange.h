@@ -1,13 +1,17 @@
-// A look at a tensor's memory through DLPack's C exchange table, which newer torch versions offer.
-// It takes a tenth of the time of `tensor.numpy()`, the way that serves every version and layout.
+// Tensors read and made through DLPack's C exchange table, which newer torch versions offer. That is
+// several times as fast as going through NumPy, the way that serves every version and layout.
 
 #pragma once
 
 #include <Python.h>
 
+#include <algorithm>
 #include <cstdint>
+#include <cstdlib>
 
 namespace {
+
+constexpr int kCpu = 1, kFloat = 2, kMostDimensions = 4;
 
 // The layouts of DLPack 1.x.
 struct Description {
@@ -19,9 +23,18 @@ struct Description {
   uint64_t offset;
 };
 
+struct Managed {
+  uint32_t major, minor;
+  void* context;
+  void (*release)(Managed*);
+  uint64_t flags;
+  Description tensor;
+};
+
 struct ExchangeTable {
   uint32_t major, minor;
-  void* unused[4];
+  void* unused[3];
+  int (*adopt)(Managed*, PyObject**);
   int (*describe)(PyObject*, Description*);
 };
 
@@ -39,14 +52,14 @@ class Exchange {
     PyObject* capsule = PyObject_GetAttrString(tensor_type, "__dlpack_c_exchange_api__");
     void* pointer = capsule ? PyCapsule_GetPointer(capsule, "dlpack_exchange_api") : nullptr;
     const auto* table = static_cast<ExchangeTable*>(pointer);
-    if (table && table->major == 1 && table->describe) type_ = tensor_type, table_ = table;
+    const bool usable = table && table->major == 1 && table->describe && table->adopt;
+    type_ = usable ? tensor_type : nullptr, table_ = table;
     PyErr_Clear();
     Py_XDECREF(capsule);
   }
 
   // Empty, unless the object is a contiguous CPU tensor with real entries.
   Contents look_at(PyObject* object) const {
-    constexpr int kCpu = 1, kFloat = 2;
     Description tensor;
     if (reinterpret_cast<PyObject*>(Py_TYPE(object)) != type_) return {};
     if (table_->describe(object, &tensor)) return PyErr_Clear(), Contents{};
@@ -58,6 +71,30 @@ class Exchange {
     }
     if (!count) return {};
     return {tensor.data + tensor.offset, tensor.dimensions, tensor.shape[0], count, tensor.bits};
+  }
+
+  bool is_open() const { return type_; }
+
+  // A new tensor, whose entries begin at `*memory`, on a multiple of `alignment`.
+  PyObject* make(const Py_ssize_t* shape, int dimensions, int bits, size_t alignment,
+                 char** memory) const {
+    struct Block {
+      Managed managed;
+      int64_t shape[kMostDimensions], strides[kMostDimensions];
+    };
+    size_t count = 1;
+    for (int i = 0; i < dimensions; i++) count *= shape[i];
+    auto* block = static_cast<Block*>(std::malloc(sizeof(Block) + alignment + count * bits / 8));
+    if (!block) return PyErr_NoMemory();
+    std::copy_n(shape, dimensions, block->shape);
+    for (int64_t i = dimensions, stride = 1; i--; stride *= shape[i]) block->strides[i] = stride;
+    *memory = reinterpret_cast<char*>(block + 1);
+    *memory += -reinterpret_cast<uintptr_t>(*memory) % alignment;
+    block->managed = {1, 0, nullptr, [](Managed* whole) { std::free(whole); }, 0,
+                      {*memory, kCpu, 0, dimensions, kFloat, uint8_t(bits), 1, block->shape,
+                       block->strides, 0}};
+    PyObject* tensor = nullptr;
+    return table_->adopt(&block->managed, &tensor) ? nullptr : tensor;
   }
 
  private:

@@ -8,6 +8,7 @@
 
 #include <atomic>
 #include <cctype>
+#include <initializer_list>
 #include <iterator>
 #include <memory>
 
@@ -87,24 +88,15 @@ class Call {
 
   // Vectors are returned as tensors, and numbers as arrays.
   PyObject* add_result(char letter) {
-    const Py_ssize_t length = entries(letter), bytes = length * item_size(letter);
-    const bool vector = std::strchr("ptxyz", letter);
-    Owned memory(PyByteArray_FromStringAndSize(nullptr, rows_ * bytes + kCacheLine));
-    Owned shape(letter == 'x'   ? Py_BuildValue("(nii)", rows_, shape_.r, shape_.n)
-                : letter == 'y' ? Py_BuildValue("(nii)", rows_, shape_.n, shape_.r)
-                : letter == 'z' ? Py_BuildValue("(niii)", rows_, 2, shape_.r, shape_.n)
-                : vector        ? Py_BuildValue("(nn)", rows_, length)
-                : letter == 'd' ? Py_BuildValue("(n)", rows_)
-                                : Py_BuildValue("(nn)", length, rows_));
-    if (shape && is_unbatched_) shape.reset(PyTuple_GetSlice(shape.get(), 1, PY_SSIZE_T_MAX));
-    if (!memory || !shape) return nullptr;
-    char* start = PyByteArray_AS_STRING(memory.get());
-    const int offset = -reinterpret_cast<uintptr_t>(start) % kCacheLine, number = count_++;
-    views_[number].obj = nullptr, copies_[number] = nullptr;
-    arrays_[number] = start + offset, steps_[number] = vector ? bytes : sizeof(double);
-    PyObject* dtype = type(letter) == 'f' ? float32 : float64;
-    Owned array(PyObject_CallFunction(new_array, "OOOi", shape.get(), dtype, memory.get(), offset));
-    return vector && array ? PyObject_CallOneArg(as_tensor, array.get()) : array.release();
+    const Py_ssize_t length = entries(letter);
+    switch (letter) {
+      case 'x': return add_result(letter, {rows_, shape_.r, shape_.n});
+      case 'y': return add_result(letter, {rows_, shape_.n, shape_.r});
+      case 'z': return add_result(letter, {rows_, 2, shape_.r, shape_.n});
+      case 'p': case 't': return add_result(letter, {rows_, length});
+      case 'd': return add_result(letter, {rows_});
+      default: return add_result(letter, {length, rows_});
+    }
   }
 
   bool run() {
@@ -138,6 +130,32 @@ class Call {
   double scalars_[kMostArrays];
   Chunks chunks_;
   std::atomic<bool> out_of_memory_{false};
+
+  PyObject* add_result(char letter, std::initializer_list<Py_ssize_t> sizes) {
+    const int number = count_++, dimensions = sizes.size() - is_unbatched_;
+    const Py_ssize_t* first = sizes.begin() + is_unbatched_;
+    const Py_ssize_t bytes = entries(letter) * item_size(letter);
+    const bool vector = std::strchr("ptxyz", letter);
+    views_[number].obj = nullptr, copies_[number] = nullptr;
+    steps_[number] = vector ? bytes : sizeof(double);
+    if (vector && exchange.is_open()) {
+      return exchange.make(first, dimensions, 8 * item_size(letter), kCacheLine, arrays_ + number);
+    }
+    Owned memory(PyByteArray_FromStringAndSize(nullptr, rows_ * bytes + kCacheLine));
+    Owned shape(memory ? PyTuple_New(dimensions) : nullptr);
+    for (int i = 0; shape && i < dimensions; i++) {
+      PyObject* size = PyLong_FromSsize_t(first[i]);
+      if (!size) return nullptr;
+      PyTuple_SET_ITEM(shape.get(), i, size);
+    }
+    if (!shape) return nullptr;
+    char* start = PyByteArray_AS_STRING(memory.get());
+    const int offset = -reinterpret_cast<uintptr_t>(start) % kCacheLine;
+    arrays_[number] = start + offset;
+    PyObject* dtype = type(letter) == 'f' ? float32 : float64;
+    Owned array(PyObject_CallFunction(new_array, "OOOi", shape.get(), dtype, memory.get(), offset));
+    return vector && array ? PyObject_CallOneArg(as_tensor, array.get()) : array.release();
+  }
 
   // False, with no error, unless the tensor is just what the kernel needs.
   bool add_directly(PyObject* tensor, char letter, int number) {
