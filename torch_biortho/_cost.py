@@ -109,7 +109,7 @@ def _is_plain(gradient: Tensor) -> bool:
 
 
 def _filled(vectors: Vectors, values: Values) -> list[Tensor]:
-    """The solver leaves out variables that have no entries."""
+    """Autograd leaves out the variables that a loss ignores, and the solver the empty ones."""
     return [torch.zeros_like(x) if v is None else v for v, x in zip(vectors, values)]
 
 
@@ -170,9 +170,11 @@ def _differentiate(loss: Tensor, variables: Sequence[Tensor], create_graph: bool
         gradients = torch.autograd.grad(
             (total,), variables, create_graph=create_graph, allow_unused=True
         )
-    if any(gradient is not None for gradient in gradients):
-        filled = (torch.zeros_like(v) if g is None else g for v, g in zip(variables, gradients))
-        return [g.to_dense() if g.is_sparse else g for g in filled]
+    found = [g.to_dense() if g.is_sparse else g for g in gradients if g is not None]
+    if len(found) == len(variables):
+        return found
+    if found:
+        return [g.to_dense() for g in _filled(gradients, variables)]
     if is_outside_domain(loss):
         return []
     raise ValueError(

@@ -66,12 +66,14 @@ def resume(problem: Problem, settings: Settings, stored: dict[str, Any]) -> Run:
     """Continue each stored problem whose point, loss and gradient are as it left them."""
     x, loss, egrad = problem.start()
     start = Iterate(problem, problem.space, x, read(loss)[0], egrad)
+    if not stored:
+        return Run.begun(start, settings)
     header = dict(stored)
     fields = header.pop("fields", {})
     if is_old := stored.get("format") == 1:
         header, fields, _ = migrated(stored)
     now = _header(problem, settings) | {"size": x.shape[1], "pieces": start.space.pieces}
-    if not header or any(now.get(key) != value for key, value in header.items()):
+    if any(now.get(key) != value for key, value in header.items()):
         return Run.begun(start, settings)
     run = Run(Iterate(problem, problem.new_space(), x, start.loss, egrad), settings)
     _add_optional_fields(run, fields)

@@ -6,6 +6,7 @@ from typing import Any
 from ._loop import Observer, Solve
 from ._objective import Objective
 from ._observers import progress_bar
+from ._problem import Modes, Problem
 from ._ranks import Ranks
 from ._report import Status
 from ._settings import Settings
@@ -25,8 +26,10 @@ def solve(
     ranks = None if process_group is None else Ranks(objective, process_group)
     outcome = int(Status.INTERRUPTED)
     try:
-        with progress_bar(progress) as bar:
-            this = Solve(objective if ranks is None else ranks.objective, settings, stored)
+        with progress_bar(progress) as bar, (modes := Modes(objective.parameters)).solver():
+            shared = objective if ranks is None else ranks.objective
+            problem = Problem(shared, modes, settings.metric, settings.max_eval, settings.max_time)
+            this = Solve(problem, settings, stored)
             try:
                 outcome = this.finish([*bar, *observers])
             finally:

@@ -15,6 +15,7 @@ _RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
 _TAIL_SLACK = 10
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
+_FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf]])
 
 
 class Growth(Rows):
@@ -24,8 +25,8 @@ class Growth(Rows):
     milestones: Numbers = stored("milestones")
 
     def __init__(self, at: Iterate) -> None:
-        self.start_sizes, self.growth = at.sizes, np.ones(len(at.x))
-        self.milestones = np.array([[1.0, np.inf, np.inf]]).repeat(len(at.x), 0)
+        self.start_sizes, self.milestones = at.sizes, _FIRST_MILESTONES.repeat(len(at.loss), 0)
+        self.growth = self.milestones[:, 0]
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
         self.growth = self._growth_to(at.sizes)

@@ -46,6 +46,10 @@ class Trial(NamedTuple):
     # The table of `Space.compare`, and the problems that it was made for.
     compared: tuple[Numbers, Mask] | None = None
 
+    def best_step(self) -> Numbers:
+        """Where the secant of its slopes is zero, up to four times its own."""
+        return self.t / np.maximum(1 - self.slope / self.first_slope, 0.25)
+
 
 class Iterate(Rows):
     """Vectors see the loss times `scale`, a power of two. Numbers are in the loss's own units."""
@@ -55,6 +59,7 @@ class Iterate(Rows):
     loss: Numbers = stored("loss")
     egrad: Tensor = stored("euclidean_gradient")
     scale: Numbers = stored("scale")
+    is_scaled: Mask = cached()
     space: Space = stored("space")
     differential: Tensor = cached()
     gradient: Tensor = cached()  # in the chosen metric, or preconditioned
@@ -75,16 +80,16 @@ class Iterate(Rows):
     def __init__(
         self, problem: Problem, space: Space, x: Tensor, loss: Numbers, egrad: Tensor
     ) -> None:
-        self.problem, self.space, self.index = problem, space, np.arange(len(x))
+        rows, zero = len(loss), np.zeros(len(loss))
+        self.problem, self.space, self.index = problem, space, np.arange(rows)
         self.x, self.loss, self.egrad = x, loss, egrad
         space.allocate(x)
-        self.differential = self.gradient = x.new_zeros(len(x), space.coordinates)
-        self.scale, self.calibration = np.ones((2, len(x)))
-        self.steepness, self.gradient_norm, self.reach = np.zeros((3, len(x)))
-        self.sensitivity, self.measured_noise, self.noise = np.zeros((3, len(x)))
-        self.sizes = np.ones((len(x), space.pieces))
-        self.trials, self.scored = np.zeros(len(x), dtype=np.int64), np.zeros(len(x), dtype=bool)
-        self.compares, self.modelled = np.zeros((2, len(x)), dtype=bool)
+        self.differential = self.gradient = x.new_zeros(rows, space.coordinates)
+        self.scale = self.calibration = zero + 1.0
+        self.steepness = self.gradient_norm = self.reach = self.sensitivity = zero
+        self.measured_noise = self.noise = zero
+        self.sizes, self.trials = np.ones((rows, space.pieces)), np.zeros(rows, np.int64)
+        self.is_scaled = self.scored = self.compares = self.modelled = np.zeros(rows, bool)
         self._range = _GRADIENT_RANGE if problem.eps > 1e-10 else _DOUBLE_RANGE
 
     @property
@@ -127,6 +132,7 @@ class Iterate(Rows):
 
     def restore(self) -> None:
         """Fill the caches."""
+        self.is_scaled = self.scale != 1.0
         self._count_trials(0)
         self.note_noise(self.measured_noise)
         self.differential = self.space.pull(self.x, self._scaled(self.egrad))
@@ -165,7 +171,7 @@ class Iterate(Rows):
         count = len(table)
         if share is not None:
             table.append(share)
-        if some(due := active & self.compares):
+        if some(due := self.compares) and some(due := due & active):
             space.refresh(self.x, everyone=True)
             table.append(space.compare(self.x, move))
         losses, *numbers = read(loss, *table)
@@ -187,16 +193,14 @@ class Iterate(Rows):
             change = np.where(usable, change, np.nan)
         return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
 
-    def score_slow_step(self, trial: Trial) -> None:
-        """For first-order steps. A quadratic model knows the manifold's curvature by itself."""
-        if trial.compared is not None:
-            (table, due), gain = trial.compared, -trial.t * trial.first_slope
-            if some(slow := due & (gain < _SLOW_GAIN * self.reach)):
-                self.space.score_slow_step(table, gain * self.scale, slow)
+    def score_slow_step(self, trial: Trial, table: Numbers, compared: Mask) -> None:
+        gain = -trial.t * trial.first_slope
+        if some(slow := compared & (gain < _SLOW_GAIN * self.reach)):
+            self.space.score_slow_step(table, gain * self.scale, slow)
 
     def consider_learning(self, moved: Mask) -> None:
         """Begin to learn a metric where none fits. The trust region takes too few steps to."""
-        if some(wanted := moved & self.scored) and some(began := self.space.begin_learning(wanted)):
+        if some(self.scored) and some(began := self.space.begin_learning(moved & self.scored)):
             self._count_trials(-self.trials * began)  # a new rival is compared often
 
     def note_modelled(self, wanted: Mask, modelled: Mask) -> None:
@@ -216,7 +220,8 @@ class Iterate(Rows):
     def accept(self, trial: Trial, moved: Mask) -> tuple[Mask, Mask]:
         """Move to the trial, using it up. Returns who changed their metric, and who their scale."""
         survey, space = trial.survey, self.space
-        space.learn(self.x, trial.move, moved)
+        if space.is_learning:
+            space.learn(self.x, trial.move, moved)
         self.x = choose(moved, trial.x, self.x, reuse=True)
         self.egrad = choose(moved, trial.egrad, self.egrad, reuse=True)
         self.differential = choose(moved, trial.differential, self.differential, reuse=True)
@@ -226,10 +231,10 @@ class Iterate(Rows):
         self.sensitivity = pick(moved, survey.sensitivity, self.sensitivity)
         self.note_noise(self.measured_noise)
 
-        if some(switched := moved & self.scored):
+        if some(switched := self.scored) and some(switched := switched & moved):
             switched, self.scored = space.choose_metric(switched), self.scored & ~moved
         space.moved(moved, survey)
-        space.refresh(self.x, everyone=some(moved & self.compares))
+        space.refresh(self.x, everyone=some(self.compares) and some(moved & self.compares))
         if some(rescaled := self._rescale(self.reach, moved, self._range)):
             self.differential = space.pull(self.x, self._scaled(self.egrad))
         self.gradient = self.precondition(self.differential)
@@ -321,7 +326,7 @@ class Iterate(Rows):
 
     def _count_trials(self, added: np.ndarray | int) -> None:
         self.trials = self.trials + added
-        if self.space.has_choice():
+        if self.space.has_choice:
             self.compares = _COMPARED.take(self.trials, mode="wrap") & ~self.modelled
 
     def _unscaled(self, survey: Survey) -> Survey:
@@ -329,7 +334,7 @@ class Iterate(Rows):
         return Survey(sizes, length, sensitivity / self.scale, reach / self.scale, distortion)
 
     def _scaled(self, egrad: Tensor) -> Tensor:
-        return egrad if every(self.scale == 1.0) else egrad * column(self.scale, egrad)
+        return egrad * column(self.scale, egrad) if some(self.is_scaled) else egrad
 
     def _rescale(self, size: Numbers, wanted: Mask, allowed: float) -> Mask:
         scaled = size * self.scale
@@ -338,4 +343,5 @@ class Iterate(Rows):
             scale = np.ldexp(1.0, np.clip(-np.frexp(size)[1], -limit, limit))
             outside &= wanted & (scaled > 0) & (scale != self.scale)
             self.scale = np.where(outside, scale, self.scale)
+            self.is_scaled = self.scale != 1.0
         return outside

@@ -45,16 +45,17 @@ class LineSearch(Rows):
     can_restart: Mask = stored("can_restart")
 
     def __init__(self, at: Iterate, direction: Direction) -> None:
-        rows = len(at.x)
+        rows = len(at.loss)
         self.direction, self.t = direction, np.ones(rows)
         self.refused = np.zeros(rows, dtype=np.int64)
         self.low, self.high, self.best = np.zeros((3, rows, 3))
-        self.settling, self.can_restart = np.zeros((2, rows), dtype=bool)
+        self.settling, self.can_restart = np.zeros(rows, bool), np.zeros(rows, bool)
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One round. Returns the problems that moved."""
         trial = at.attempt(self.direction.vector, self.t, active)
-        at.score_slow_step(trial)
+        if trial.compared:  # only here, since a quadratic model knows the manifold's curvature
+            at.score_slow_step(trial, *trial.compared)
         moved, failed = self._judge(at, progress.within_bounds(at, trial), active)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if some(moved):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _checkpoint
-from ._objective import Halt, Objective
+from ._objective import Halt
 from ._problem import Problem
 from ._report import Report, Status
 from ._rows import Mask, Rows, every, rows_of, some, upload
@@ -28,14 +28,10 @@ Observer = Callable[["Solve"], None]
 class Solve:
     """One call of `minimize`, or of an optimizer's `step`."""
 
-    def __init__(
-        self, objective: Objective, settings: Settings, stored: dict[str, Any] | None
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, stored: dict[str, Any] | None) -> None:
         """`stored` is a checkpoint, or empty to start afresh, or None if none will be needed."""
-        self.settings, self._keeps_state = settings, stored is not None
-        self.problem = Problem(objective, settings.metric, settings.max_eval, settings.max_time)
-        with self.problem.modes.solver():
-            self.run = _checkpoint.resume(self.problem, settings, stored or {})
+        self.problem, self.settings, self._keeps_state = problem, settings, stored is not None
+        self.run = _checkpoint.resume(problem, settings, stored or {})
         self._retired: list[Any] = []  # runs, or their iterates if no state is kept
         self._last_iteration = self.run.progress.iterations + settings.max_iter
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
@@ -47,27 +43,27 @@ class Solve:
         Returns the status that halted the whole batch, or MAX_ITER if the loop ran to its end.
         """
         outcome = int(Status.INTERRUPTED)
-        with self.problem.modes.solver():
-            try:
-                self._notify(observers)
-                while some(running := self._still_running()):
-                    if some(self._advance(running)):
-                        self._notify(observers)
-                outcome = Status.MAX_ITER
-            except Halt as halt:
-                outcome = halt.status
-            finally:
-                self.stop(np.ones(self.problem.rows, dtype=bool), outcome)
-                self._reunite()
+        try:
+            self._notify(observers)
+            while some(running := self._still_running()):
+                if some(self._advance(running)):
+                    self._notify(observers)
+            outcome = Status.MAX_ITER
+        except Halt as halt:
+            outcome = halt.status
+        finally:
+            self.stop(np.ones(self.problem.rows, dtype=bool), outcome)
+            self._reunite()
         return outcome
 
     def _advance(self, running: Mask) -> Mask:
         """One round of the problems whose turn it is. Returns those that moved."""
         run, calls = self.run, self.problem.calls
-        second = running & run.progress.second_order
-        first = running ^ second
-        if not (some(first) and some(second)):
-            self._second_order_turn = some(second)
+        first, second = running, run.progress.second_order
+        if not (some(second) and some(second := running & second)):
+            self._second_order_turn = False
+        elif not some(first := running ^ second):
+            self._second_order_turn = True
         elif calls >= self._turn_ends:
             self._second_order_turn = not self._second_order_turn
             self._turn_ends = calls + max(_SHORTEST_TURN, calls // 2)

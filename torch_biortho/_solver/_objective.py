@@ -1,15 +1,12 @@
 """The user's side of a solve: the loss, its derivatives and the preconditioner."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from ..geometry import autocast_is_on, without_autocast
 
 # One tensor for each parameter, and None for those left out.
 Vectors = Sequence[Tensor | None]
@@ -76,29 +73,6 @@ def checked_like(value: Any, like: Tensor, source: str) -> Tensor:
             f"{source} returned {found}. Return a tensor of shape {tuple(like.shape)}."
         )
     return value.detach().to(like.device, like.dtype)
-
-
-class Modes:
-    """Switches between the solver's modes of torch and NumPy, and those that its caller set."""
-
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self._autocast = torch.get_autocast_dtype(device.type) if autocast_is_on(device) else None
-        self._errors = np.geterr()
-
-    @contextlib.contextmanager
-    def solver(self) -> Iterator[None]:
-        # Masked rows compute NaN on purpose.
-        with torch.no_grad(), without_autocast(self._device), np.errstate(all="ignore"):
-            yield
-
-    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with torch.enable_grad(), np.errstate(**self._errors):
-            if self._autocast is None:
-                return function(*arguments)
-            torch.clear_autocast_cache()  # it holds casts of the parameters' old values
-            with torch.autocast(self._device.type, self._autocast):
-                return function(*arguments)
 
 
 def is_outside_domain(loss: Tensor) -> bool:

@@ -1,20 +1,49 @@
 """An objective as the solver sees it: flat vectors, for the problems at work."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._objective import Data, Halt, LinearMap, Modes, Objective, Values, Vectors, is_outside_domain
+from ..geometry import autocast_is_on
+from ._objective import Data, Halt, LinearMap, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
 from ._rows import Mask, Numbers, every, read, rows_of, some, upload
 from .spaces import Product, Space, blocks_of, require_fixed_manifolds, space_of
 
 _ALL_DATA = "If you pass `data`, it must hold every tensor that differs between problems."
+
+
+class Modes:
+    """Switches between the solver's modes of torch and NumPy, and those that its caller set."""
+
+    def __init__(self, parameters: list[Tensor]) -> None:
+        self.device = device = _common_device(parameters)
+        self._autocast = torch.get_autocast_dtype(device.type) if autocast_is_on(device) else None
+        self._errors, self._with_grad = np.geterr(), torch.enable_grad()
+
+    @contextlib.contextmanager
+    def solver(self) -> Iterator[None]:
+        # Masked rows compute NaN on purpose.
+        with torch.no_grad(), np.errstate(all="ignore"):
+            if self._autocast is None:
+                yield
+            else:
+                with torch.autocast(self.device.type, enabled=False):
+                    yield
+
+    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self._with_grad, np.errstate(**self._errors):
+            if self._autocast is None:
+                return function(*arguments)
+            torch.clear_autocast_cache()  # it holds casts of the parameters' old values
+            with torch.autocast(self.device.type, self._autocast):
+                return function(*arguments)
 
 
 class Problem:
@@ -24,19 +53,21 @@ class Problem:
     """
 
     def __init__(
-        self, objective: Objective, metric: str, max_eval: int | None, max_time: float | None
+        self,
+        objective: Objective,
+        modes: Modes,
+        metric: str,
+        max_eval: int | None = None,
+        max_time: float | None = None,
     ) -> None:
         self.objective, self.max_eval = objective, max_eval or math.inf
-        self.device = _common_device(objective.parameters)
-        self.modes = Modes(self.device)
+        self.modes, self.device = modes, modes.device
         self._deadline = math.inf if max_time is None else time.monotonic() + max_time
         self._parameters = [parameter.detach() for parameter in objective.parameters]
         self._data: Data = objective.data or ()
-        self.first_loss, gradients = self.modes.as_user(
-            objective.evaluate, self._parameters, self._data
-        )
+        self.first_loss, gradients = modes.as_user(objective.evaluate, self._parameters, self._data)
         if objective.gradient is not None and not is_outside_domain(self.first_loss):
-            gradients = objective.gradient(self._parameters, self._data)
+            gradients = modes.as_user(objective.gradient, self._parameters, self._data)
         self.shape = tuple(self.first_loss.shape)
         self.rows = math.prod(self.shape)
         if self.rows == 0:
@@ -60,8 +91,8 @@ class Problem:
         self.loss_eps = max(self.eps, torch.finfo(self.first_loss.dtype).eps)
 
         self.calls = 1
-        self.evaluations = np.ones(self.rows, dtype=np.int64)
         self.products = np.zeros(self.rows, dtype=np.int64)
+        self.evaluations = self.products + 1
         self.everyone = self._index = np.arange(self.rows)
         # Without data, a call counts for every running problem, since the loss sees them all.
         self.running = self.everyone
@@ -123,7 +154,7 @@ class Problem:
         loss, egrad = self._value_and_gradient(x.index_select(0, rows), index, ceiling)
         # The others get a neighbour's values, which is cheaper than zeros and as meaningless.
         places = upload(np.maximum(active.cumsum() - 1, 0), x.device)
-        return loss.index_select(0, places.to(loss.device)), egrad.index_select(0, places)
+        return loss.view(-1).index_select(0, places.to(loss.device)), egrad.index_select(0, places)
 
     def _value_and_gradient(
         self, x: Tensor, index: np.ndarray, ceiling: Numbers | None
@@ -224,7 +255,8 @@ class Problem:
             loss = loss.expand(shape)
         if self._places and self.objective.data is None:
             loss = loss[tuple(place.to(loss.device) for place in self._places)]
-        return (loss if loss.element_size() > 2 else loss.float()).reshape(-1)
+        loss = loss if loss.element_size() > 2 else loss.float()
+        return loss if loss.ndim < 2 else loss.reshape(-1)
 
     def _apply(self, function: LinearMap, vector: Tensor, index: np.ndarray) -> Tensor:
         self._select(index)
@@ -260,10 +292,9 @@ class Problem:
             tensor = tensors[block.parameter] if tensors else None
             if tensor is None:
                 part = self._views[0].new_zeros((rows, *block.shape), dtype=block.dtype)
-            elif self._places and self.objective.data is None:
-                part = block.of(tensor)[self._places]
             else:
-                part = block.of(tensor)
+                part = block.of(tensor) if block.path else tensor
+                part = part[self._places] if self._places and self.objective.data is None else part
             parts.append(space.flat(_cast(part, space.dtype), rows))
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=1)
 

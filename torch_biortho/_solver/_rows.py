@@ -2,7 +2,7 @@
 
 Vectors are real tensors (rows, length) on the problems' device. The numbers that steer a solver
 (step sizes, slopes, counters) are NumPy arrays (rows, ...) on the host: many tiny operations cost
-less there than as kernels, and float64 gives them range. Tensors of a state may share memory, so
+less there than as kernels, and float64 gives them range. Fields of a state may share memory, so
 they are replaced and not changed in place.
 """
 
@@ -20,14 +20,20 @@ R = TypeVar("R", bound="Rows")
 
 
 def read(*tensors: Any) -> list[Numbers]:
-    """Tensors (rows, ...) as float64 arrays. They cross together, in one wait for the device."""
-    if remote := [t for t in tensors if type(t) is not np.ndarray and not t.is_cpu]:
-        table = torch.cat([tensor.reshape(-1) for tensor in remote]).cpu()
-        parts = iter(table.split([tensor.numel() for tensor in remote]))
-        tensors = tuple(
-            t if type(t) is np.ndarray or t.is_cpu else next(parts).view(t.shape) for t in tensors
-        )
-    return [t if type(t) is np.ndarray else t.numpy().astype(np.float64) for t in tensors]
+    """Tensors (rows, ...) as float64 arrays, in one wait for the device. A scalar is one row."""
+    arrays, remote = list(tensors), []
+    for place, tensor in enumerate(tensors):
+        if type(tensor) is np.ndarray:
+            continue
+        if not tensor.is_cpu:
+            remote.append(place)
+        else:
+            arrays[place] = np.array(tensor.numpy() if tensor.ndim else [tensor.item()], np.float64)
+    if remote:
+        table = torch.cat([tensors[place].reshape(-1) for place in remote]).cpu()
+        for place, part in zip(remote, table.split([tensors[place].numel() for place in remote])):
+            (arrays[place],) = read(part.view(tensors[place].shape))
+    return arrays
 
 
 def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ._iterate import Iterate
 from ._objective import Objective, Values
-from ._problem import Problem
+from ._problem import Modes, Problem
 from ._rows import Numbers, column, dot, read
 from .methods import Hessian
 
@@ -23,8 +23,8 @@ def taylor_errors(
     batch's shape. The first direction moves all parameters. If there are several, each then moves
     alone, or one that matters little to the loss could hide its faults behind the others.
     """
-    problem = Problem(objective, "euclidean", None, None)
-    with problem.modes.solver():
+    with (modes := Modes(objective.parameters)).solver():
+        problem = Problem(objective, modes, "euclidean")
         x, loss, egrad = problem.start()
         at = Iterate(problem, problem.space, x, read(loss)[0], egrad)
         at.begin()

@@ -84,7 +84,7 @@ class Progress(Growth):
         impatient: bool,
     ) -> None:
         super().__init__(at)
-        rows, eps = len(at.x), at.problem.eps
+        rows, eps = len(at.loss), at.problem.eps
         self.precision = _SINGLE if eps > 1e-10 else _DOUBLE
         tolerance = self.precision.tolerance if tolerance_change is None else tolerance_change
         # A looser tolerance than the default asks for short steps, and not for a minimum.
@@ -95,11 +95,10 @@ class Progress(Growth):
         dimension = at.space.dimension
         short = min(max(2 * dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
         self.patience = short if impatient else _SWEEPS * (dimension + 10)
-        self.status, self.verdict = np.zeros((2, rows), dtype=np.int64)
-        self.iterations, self.short_steps = np.zeros((2, rows), dtype=np.int64)
-        self.second_order, self.explored = np.zeros((2, rows), dtype=bool)
-        self.length, self.idle = np.zeros((2, rows))
-        self.lowest_slope, self.earlier_slope, self.softest = np.full((3, rows), np.inf)
+        self.status = self.verdict = self.iterations = self.short_steps = np.zeros(rows, np.int64)
+        self.second_order = self.explored = np.zeros(rows, bool)
+        self.length = self.idle = np.zeros(rows)
+        self.lowest_slope = self.earlier_slope = self.softest = self.length + np.inf
         self.lowest_loss = self.first_loss = at.loss
         self.largest_reach = at.reach
 

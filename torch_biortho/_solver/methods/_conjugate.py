@@ -11,7 +11,7 @@ import numpy as np
 
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, pick, some, stored
-from ._direction import Direction, best_step
+from ._direction import Direction
 
 # Powell's bound on the overlap of successive gradients.
 _OVERLAP = 0.2
@@ -83,7 +83,7 @@ class Conjugate(Direction):
         self.vector = choose(wanted, d, self.vector, reuse=True)
         self.gz = pick(wanted, gz, self.gz)
 
-        t = best_step(last)
+        t = last.best_step()
         steady = (t < _ZIGZAG * self.usual_step) & (_ZIGZAG * t > self.usual_step)
         t = pick(steady, np.sqrt(t * self.usual_step), t)
         if some(switched):  # expect the loss to fall as fast as in the last step (their 3.60)

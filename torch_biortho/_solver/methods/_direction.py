@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,8 +37,3 @@ class Direction(Rows, abc.ABC):
 
         `switched` marks the problems whose metric has just changed.
         """
-
-
-def best_step(last: Trial) -> Numbers:
-    """Where the secant of the last step's slopes is zero, up to four times that step."""
-    return last.t / np.maximum(1 - last.slope / last.first_slope, 0.25)

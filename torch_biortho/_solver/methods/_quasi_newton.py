@@ -13,7 +13,7 @@ from torch import Tensor
 from ...geometry import KERNEL_HISTORY, Kernels
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, every, pick, rows_of, some, stored, upload
-from ._direction import Direction, best_step
+from ._direction import Direction
 
 # As shares of the point's size, and of the step that the history proposed.
 _LONG_STEP, _CUT_BACK = 0.5, 0.9
@@ -107,7 +107,7 @@ class QuasiNewton(Direction):
             return np.ones(len(wanted))
         # With no curvature learnt, the direction has no natural length.
         return np.where(
-            self.pairs > 0, 1, best_step(last) * -last.first_slope * at.scale / at.steepness
+            self.pairs > 0, 1, last.best_step() * -last.first_slope * at.scale / at.steepness
         )
 
     def _kernels(self, at: Iterate) -> Kernels | None:

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, pick, read, some
+from .._rows import Mask, Numbers, every, pick, read, some
 from ..spaces import Distance
-from ._direction import best_step
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
@@ -40,15 +39,16 @@ class Structured(QuasiNewton):
         at.note_modelled(wanted, np.zeros_like(wanted))
 
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
-        if not some(fresh := self._may_take_newton_step(at)):
+        if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
             return super().products(at, last, wanted)
-        of_lbfgs = super().products(at, last, wanted) if some(wanted & ~fresh) else []
+        needs_history = not every(fresh) and some(wanted & ~fresh)
+        of_lbfgs = super().products(at, last, wanted) if needs_history else []
         return [at.space.secants(at.x, last.move), *of_lbfgs]
 
     def turn(
         self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
     ) -> Numbers:
-        if not some(fresh := self._may_take_newton_step(at)):
+        if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
             return super().turn(at, last, products, wanted, switched)
         secants, t = products[0], np.ones(len(wanted))
         newton = wanted & fresh & (secants[-1] >= 1 - _UNEXPLAINED)
@@ -61,18 +61,15 @@ class Structured(QuasiNewton):
             at.space.refresh(at.x, everyone=True)
             model = _model(at, last, curvatures=secants[:-2], sy=secants[-2])
             self.vector = at.space.newton_step(at.x, model, newton, self.vector)
-            if some(far := newton & (last.survey.length > _FAR)):
+            if at.space.can_foresee and some(far := newton & (last.survey.length > _FAR)):
                 changes = at.space.foresee(at.x, model, self.vector, _MULTIPLES, far)
-                t = t if changes is None else t * _MULTIPLES.take(changes.argmin(0))
+                t = t * _MULTIPLES.take(changes.argmin(0))
         at.note_modelled(wanted, newton)
         return t
 
-    def _may_take_newton_step(self, at: Iterate) -> Mask:
-        return (self.pairs == 0) & at.space.has_newton_step
-
 
 def _model(at: Iterate, last: Trial, curvatures: Numbers, sy: Numbers) -> Distance:
-    growth = best_step(last) / last.t
+    growth = last.best_step() / last.t
     if some(cut := at.modelled & (last.t < 1.0)):  # it should have been no longer
         np.minimum(growth, 1.0, out=growth, where=cut)
     left = np.minimum(np.maximum(last.survey.length, _FORCING[0]), _FORCING[1])

@@ -40,8 +40,8 @@ class TrustRegion(Rows):
 
     def __init__(self, at: Iterate, max_inner: int) -> None:
         self.max_inner = max_inner
-        self.radius, self.stiffness = np.full((2, len(at.x)), np.inf)
-        self.exact = np.ones(len(at.x), dtype=bool)
+        self.radius = self.stiffness = np.full(len(at.loss), np.inf)
+        self.exact = np.ones(len(at.loss), bool)
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""

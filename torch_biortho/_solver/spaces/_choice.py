@@ -31,14 +31,12 @@ class MetricChoice(Rows):
 
     # The metrics to choose from, starting with the first.
     metrics: Sequence[str] = ("own",)
+    has_choice = False
 
     def allocate(self, x: Tensor) -> None:
         """Give every field its value for a start at x."""
-        self.metric = np.zeros(len(x), dtype=np.int64)
-        self.scores, self.softness = np.zeros((2, len(x), len(self.metrics)))
-
-    def has_choice(self) -> bool:
-        return len(self.metrics) > 1
+        self.metric, self.has_choice = np.zeros(x.shape[0], np.int64), len(self.metrics) > 1
+        self.scores = self.softness = np.zeros((x.shape[0], len(self.metrics)))
 
     def score(self, table: Numbers, wanted: Mask) -> None:
         """`table` comes from `Space.compare`."""

@@ -35,6 +35,7 @@ class Compiled(Pairs):
         self._lines = [3 * number + line for number in numbers[:-1] for line in range(3)]
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
+        self.can_foresee = r == n <= _FORESEEN_UP_TO and not self.dtype.is_complex
         if r == n >= _ROUGH_FROM:
             self._numbers[self._numbers == 0] = KERNEL_METRICS.index("roughly euclidean")
         vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)
@@ -100,7 +101,7 @@ class Compiled(Pairs):
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
             return table
-        given = (x, *self.chosen_metric(), *move[:3], self._is_learning())
+        given = (x, *self.chosen_metric(), *move[:3], self._learners())
         return np.column_stack([table, self.kernels.learn(*given, 0.0, 0.0).T])
 
     def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
@@ -112,13 +113,8 @@ class CompiledSquare(Compiled, SquarePairs):
         step, moved, share = self.kernels.advance(x, direction, t, active, TOWARDS_POLE)
         return step, moved, None if every(share == 1.0) else share, direction
 
-    def foresee(
-        self, x: Tensor, model: Distance, direction: Tensor, t: Numbers, wanted: Mask
-    ) -> Numbers | None:
-        if self.shape[-1] > _FORESEEN_UP_TO or self.dtype.is_complex:
-            return None
-        given = (x, model.egrad, direction, *model.curvatures, wanted, TOWARDS_POLE)
-        return self.kernels.foresee(*given, *t)
+    def foresee(self, x: Tensor, model: Distance, a: Tensor, t: Numbers, wanted: Mask) -> Numbers:
+        return self.kernels.foresee(x, model.egrad, a, *model.curvatures, wanted, TOWARDS_POLE, *t)
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)

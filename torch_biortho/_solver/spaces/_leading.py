@@ -40,7 +40,7 @@ class LeadingPairs(WidePairs):
             assert self.lead is not None
             logs = (self._norms(move.next_egrad - move.egrad) * self._norms(x)).log_()
             lead = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-_MOST_LEAD, _MOST_LEAD)
-            self.lead = choose(moved & self._is_learning(), self.lead.lerp(lead, _RATE), self.lead)
+            self.lead = choose(moved & self._learners(), self.lead.lerp(lead, _RATE), self.lead)
 
     def _sides(self) -> Tensor | None:
         """1 where X leads, −1 where Y does, and 0 elsewhere. None stands for all 0."""

@@ -28,10 +28,10 @@ class Learning(Space):
 
     def expect(self, keys: Collection[str]) -> None:
         """Add the optional fields that have these keys in a checkpoint."""
-        if "learnt.left" in keys and self.learnt is None and self.has_choice():
+        if "learnt.left" in keys and self.learnt is None and self.has_choice:
             rows = len(self.scores)
             self.learnt = Kronecker(self._matrices(self._zero.repeat(rows, self.coordinates)))
-            self.metrics = [*self.metrics, LEARNT]
+            self.metrics, self.is_learning = [*self.metrics, LEARNT], True
             self.scores = np.column_stack([self.scores, np.full(rows, -np.inf)])
             self.softness = np.column_stack([self.softness, np.zeros(rows)])
 
@@ -43,8 +43,8 @@ class Learning(Space):
 
     def begin_learning(self, wanted: Mask) -> Mask:
         best = self.scores.max(1)
-        began = wanted & (best < _POOR_SCORE) & self.has_choice()
-        if some(began) and some(began := began & ~self._is_learning()):
+        began = wanted & (best < _POOR_SCORE) & self.has_choice
+        if some(began) and some(began := began & ~self._learners()):
             self.expect(["learnt.left"])
             self._set_score(began, best)
         return began
@@ -56,7 +56,7 @@ class Learning(Space):
         return self.choose_metric(wanted & self._on_learnt_metric())
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
-        if self.learnt is not None and some(learning := moved & self._is_learning()):
+        if self.learnt is not None and some(learning := moved & self._learners()):
             self._fit_factors(x, move, learning)
 
     def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
@@ -82,7 +82,7 @@ class Learning(Space):
     def _on_learnt_metric(self) -> Mask:
         return self.metric == self.metrics.index(LEARNT)
 
-    def _is_learning(self) -> Mask:
+    def _learners(self) -> Mask:
         return (self.scores[:, -1] > -np.inf) & (self.learnt is not None)
 
     def _secant(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:

@@ -78,10 +78,10 @@ class Pairs(Learning):
 
     def allocate(self, x: Tensor) -> None:
         super().allocate(x)
-        shape = (len(x), self.count, *self.factor_shape[1:])
-        self.P, self.Q = (x.new_zeros(shape, dtype=self.dtype) for _ in range(2))
+        shape = (x.shape[0], self.count, *self.factor_shape[1:])
+        self.P, self.Q = x.new_zeros(shape, dtype=self.dtype), x.new_zeros(shape, dtype=self.dtype)
         self.weights = x.new_zeros(shape)
-        self.age, self.travelled = np.full((2, len(x)), np.inf)
+        self.age = self.travelled = np.full(shape[0], np.inf)
 
     def moved(self, moved: Mask, survey: Survey) -> None:
         self.age = self.age + moved
@@ -91,15 +91,11 @@ class Pairs(Learning):
         if "euclidean" not in self.metrics:
             return
         stale = self.age * self.travelled >= self.patience if self.patience else self.age > 0
-        if some(stale) and not everyone:
-            stale &= self.metric == self.metrics.index("euclidean")
-        if some(stale):
+        if some(stale) and (everyone or some(stale := stale & self._is_euclidean())):
             self._renew(x, stale)
             fresh = np.zeros(len(stale))
-            self.age, self.travelled = (
-                pick(stale, fresh, self.age),
-                pick(stale, fresh, self.travelled),
-            )
+            self.age = pick(stale, fresh, self.age)
+            self.travelled = pick(stale, fresh, self.travelled)
 
     def _renew(self, x: Tensor, stale: Mask) -> None:
         find = geometry.factorise_roughly if self.factor_tolerance else factorise
@@ -156,7 +152,7 @@ class Pairs(Learning):
         From an ill-conditioned pair, its steps can fit the first and be held to a crawl by the
         second. The sign is that the first would have them go on far past the retraction's pole.
         """
-        if self.metrics[0] != "euclidean" or not self.has_choice():
+        if self.metrics[0] != "euclidean" or not self.has_choice:
             return
         # Half the invariant norm, and the relative one, bound the step's squared eigenvalues.
         squares = np.fmin(table[:, 4] / 2, table[:, 7] if "relative" in self.table else np.inf)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._rows import Mask, Numbers, column, every, stored
-from ._learning import Learning
 from ._space import Bend, Gradient, Move, Retreats, Share, Space, Survey
 
 # The blocks' weights follow their curvatures once one is off by this factor. A block that goes
@@ -26,7 +25,8 @@ class Product(Space):
     weights: Numbers = stored("weights")  # (rows, blocks), on the inverse metrics
 
     def __init__(self, blocks: list[Space], metric: str | None) -> None:
-        self.blocks, self.is_weighted = blocks, metric == "auto"
+        self.blocks = blocks
+        self.is_weighted = self.has_choice = metric == "auto"
         self.metric = self.scores = self.softness = None  # type: ignore[assignment]
         self.dtype = blocks[0].dtype.to_real()
         self._sizes = [block.size for block in blocks]
@@ -145,9 +145,6 @@ class Product(Space):
     def steers_by_own_metric(self) -> bool:
         return every(self.weights == 1) and all(b.steers_by_own_metric() for b in self.blocks)
 
-    def has_choice(self) -> bool:
-        return self.is_weighted
-
     def compare(self, x: Tensor, move: Move) -> Tensor:
         parts = self._each(x, self._moves(move))
         return torch.cat([torch.as_tensor(b.compare(at, own)) for b, at, own in parts], 1)
@@ -159,10 +156,13 @@ class Product(Space):
         switched = np.any([block.stop_learning(wanted) for block in self.blocks], 0)
         return switched | self.choose_metric(switched)
 
+    @property
+    def is_learning(self) -> bool:  # type: ignore[override]
+        return any(block.is_learning for block in self.blocks)
+
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
-        if any(isinstance(b, Learning) and b.learnt is not None for b in self.blocks):
-            for block, at, own in self._each(x, self._moves(move)):
-                block.learn(at, own, moved)
+        for block, at, own in self._each(x, self._moves(move)):
+            block.learn(at, own, moved)
 
     def _moves(self, move: Move) -> list[Move]:
         return list(map(Move, *map(self._tangent, move[:3]), *map(self.ambient, move[3:])))

@@ -90,8 +90,12 @@ class Space(MetricChoice, abc.ABC):
     is_pairs = False
     # Whether it weighs blocks against each other by their curvatures.
     is_weighted = False
+    # Whether some problem has begun to learn a metric.
+    is_learning = False
     # Whether it has `secants` and `newton_step`.
     has_newton_step = False
+    # Whether it has `foresee`, which it does where that costs far less than a round.
+    can_foresee = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
@@ -261,11 +265,9 @@ class Space(MetricChoice, abc.ABC):
         """The step towards the model's minimum for the wanted problems, and `old` elsewhere."""
         raise NotImplementedError
 
-    def foresee(
-        self, x: Tensor, model: Distance, direction: Tensor, t: Numbers, wanted: Mask
-    ) -> Numbers | None:
-        """The model's change (3, rows) at three steps, where that costs far less than a round."""
-        return None
+    def foresee(self, x: Tensor, model: Distance, a: Tensor, t: Numbers, wanted: Mask) -> Numbers:
+        """The model's change (3, rows) at three multiples of a step."""
+        raise NotImplementedError
 
     def steers_by_own_metric(self) -> bool:
         return self.metrics[0] == self.own_metric and not some(self.metric != 0)

@@ -39,7 +39,7 @@ class WidePairs(Pairs):
         """
         ratios = sizes[:, 0::2] / sizes[:, 1::2]
         lopsided = np.maximum(ratios, 1 / ratios).max(1) > _BLIND
-        if not (self.has_choice() and some(lopsided)):
+        if not (self.has_choice and some(lopsided)):
             return False
         gradient = self.gradient(x, e)
         slope, speed, reach = read(dot(e, gradient), self.speed(x, gradient), self.reach(x, e))
