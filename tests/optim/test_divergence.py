@@ -86,12 +86,32 @@ def test_the_part_that_a_cost_uses_may_lose_rank_on_the_straight_way_to_the_mini
     assert (result.X.det() > 0).all()
 
 
+OF_THE_PROJECTOR = {
+    "an entry": lambda P, A: P[:, 0, 1],
+    "Rayleigh's trace": lambda P, A: -(P * (A + A.mT)).sum((1, 2)),
+    "exponential tail": lambda P, A: 1 + (-(P * A).sum((1, 2)) / 5).exp(),
+}
+
+
 @each_float
 @second_order
-def test_an_unbounded_cost_of_the_projector_diverges(method, dtype):
-    X0 = torch.randn(4, 3, 8, dtype=dtype)
-    result = tb.minimize(lambda X, Y: (Y @ X)[:, 0, 1], X0, method=method)
+@pytest.mark.parametrize("cost", OF_THE_PROJECTOR.values(), ids=OF_THE_PROJECTOR)
+def test_a_cost_that_falls_as_the_projector_grows_diverges_soon(method, dtype, cost):
+    X0, A = torch.randn(32, 2, 5, dtype=dtype), torch.randn(32, 5, 5, dtype=dtype)
+    result = tb.minimize(lambda X, Y, A: cost(Y @ X, A), X0, data=[A], method=method, max_iter=400)
     assert (result.status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.parametrize("factor", [2, 1 / 16])
+def test_a_leap_of_both_wide_halves_scales_the_oblique_part_of_the_projector(factor, device):
+    X, Y = tb.unpack(conditioned_pair(2, 5, dtype=torch.complex128, batch=(3,)).detach())
+    orthogonal = X.pinverse() @ X
+    Y = Y + (torch.eye(5) - orthogonal) @ torch.randn_like(Y)
+    space = space_of([Block(0, tb.Biorthogonal(), (2, 2, 5), X.dtype)], (3,), device, "auto")
+    x = space.stretch(space.flat(pack(X, Y), 3), np.ones((3, 2)), 0.0, factor)
+    new_X, new_Y = tb.unpack(space.shaped(x, (3, 2, 2, 5)))
+    assert relative_error(new_X, X) < 1e-12
+    assert relative_error(new_Y @ new_X, orthogonal + factor * (Y @ X - orthogonal)) < 1e-12
 
 
 def test_a_stall_far_from_the_start_is_no_divergence_while_the_pair_is_well_conditioned():

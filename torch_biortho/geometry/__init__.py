@@ -4,7 +4,7 @@ These are the names that the layers above may import. Only those that `torch_bio
 are public.
 """
 
-from ._balance import balanced, less_singular, replace_half
+from ._balance import balanced, less_singular, more_oblique, replace_half
 from ._coordinates import (
     SQUARE_METRICS,
     WIDE_METRICS,
@@ -87,6 +87,7 @@ __all__ = [
     "kernels_for_stored",
     "kernels_in_use",
     "less_singular",
+    "more_oblique",
     "matmul_is_reduced",
     "norm",
     "normal",

@@ -43,6 +43,11 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
+def more_oblique(x: Tensor, factor: float) -> Tensor:
+    """The same X, with Y's part in its null space multiplied by the factor."""
+    return _with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))
+
+
 def less_singular(x: Tensor) -> Tensor:
     """Add a little of the larger half to the smaller, which lifts its least singular values."""
     sizes = norm(x, keepdim=True)

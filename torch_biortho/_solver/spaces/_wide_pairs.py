@@ -6,7 +6,7 @@ from torch import Tensor
 from ... import geometry
 from .._rows import Numbers, choose, dot, read, some
 from ._pairs import Pairs
-from ._space import Survey
+from ._space import Share, Survey
 
 # A metric is a bad start if its steepest direction gains this many times less than the best one.
 _BLIND = 30
@@ -67,6 +67,14 @@ class WidePairs(Pairs):
         near = geometry.wide_multiplier(self._pairs(x), self._pairs(egrad))
         rest = geometry.defect(self._pairs(x), self._pairs(self.pull(x, egrad)))
         return choose(chosen.repeat(self.count), near + self._factors().solve(rest), oblique)
+
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+        """Both halves can only grow together by making the projector YX more oblique."""
+        new = super().stretch(x, growth, share, factor)
+        if not some(both := (growth.reshape(-1, 2) > 0).all(1)):
+            return new
+        oblique = geometry.more_oblique(self._pairs(x), factor)
+        return self.flat(choose(both, oblique, self._pairs(new)), len(x))
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
         return self.flat(geometry.wide_lift(self._pairs(x), self._pairs(e)), len(x))
