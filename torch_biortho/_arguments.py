@@ -94,7 +94,7 @@ def _require_tuple(values: Any, name: str) -> None:
 
 
 def to_numpy(value: Any) -> Any:
-    return value.numpy(force=True) if isinstance(value, Tensor) else value
+    return value.cpu().numpy(force=True) if isinstance(value, Tensor) else value
 
 
 def list_as_array(value: Any, like: Any = None) -> Any:

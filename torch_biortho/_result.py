@@ -58,7 +58,7 @@ class Result(Report):
             >>> bool(result.best().X < 0), result.best().message
             (True, 'converged')
         """
-        losses = self.loss.double() if isinstance(self.loss, Tensor) else self.loss
+        losses = self.loss.cpu().double() if isinstance(self.loss, Tensor) else self.loss
         losses, converged = to_numpy(losses), to_numpy(self.converged)
         finite = np.isfinite(losses)
         if not finite.any():

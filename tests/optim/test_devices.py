@@ -162,7 +162,7 @@ def test_a_float32_solve_needs_no_float64_and_no_call_that_loops(method, shape):
         Phi, Psi = targets(6, shape, torch.float32)
         Phi[0, 0] *= 100
         bias = torch.zeros(6, 2)
-        tb.minimize(distance, Phi, data=(Phi, Psi), method=method, max_iter=10)
+        tb.minimize(distance, Phi, data=(Phi, Psi), method=method, max_iter=10).best()
         tb.minimize(
             lambda X, Y, b: distance(X, Y, Phi, Psi) + rosenbrock(b),
             Phi,
