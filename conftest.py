@@ -19,6 +19,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    try:
+        torch.empty(0, device=(device := config.getoption("--device")))
+    except (AssertionError, RuntimeError) as error:
+        raise pytest.UsageError(f"Cannot use {device}: {error}. Test on another DEVICE.") from None
     config.addinivalue_line("markers", "solver: runs again without the compiled kernels")
     config.addinivalue_line("markers", "no_kernels: would only repeat itself in that run")
 

@@ -27,15 +27,15 @@ BENCHMARKS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--device", type=_harness.usable_device, default="cpu")
     parser.add_argument("--out", type=Path, default=_harness.RESULTS)
     args, start = parser.parse_args(), time.monotonic()
     for name in BENCHMARKS:
         print(f"\n== {name}, at {time.monotonic() - start:.0f} s ==", flush=True)
-        options = ["--device", args.device, "--out", str(args.out)]
+        options = ["--device", str(args.device), "--out", str(args.out)]
         subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *options], check=True)
     _plots.draw(args.out)
-    if args.out == _harness.RESULTS and args.device == "cpu":
+    if args.out == _harness.RESULTS and args.device.type == "cpu":
         tables.main()
     print(f"Done in {time.monotonic() - start:.0f} s")
 

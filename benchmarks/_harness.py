@@ -18,10 +18,17 @@ RESULTS = Path(__file__).parent / "results"
 _STARTED = time.monotonic()
 
 
+def usable_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, RuntimeError) as error:
+        raise argparse.ArgumentTypeError(f"cannot use {name}: {error}") from None
+
+
 def parser(description: str | None, threads: tuple[int, ...] = (1,)) -> argparse.ArgumentParser:
     """Options that every benchmark has. `args.threads` is a list."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--device", type=torch.device, default="cpu")
+    options.add_argument("--device", type=usable_device, default="cpu")
     options.add_argument("--threads", type=int, nargs="+", default=list(threads))
     options.add_argument("--out", type=Path, default=RESULTS, help="folder for figures and plots")
     return options
