@@ -62,8 +62,10 @@ def headline() -> Rows:
     square, wide, general = batch["shapes"]["8 x 8"], batch["shapes"]["8 x 16"], batch["by_lbfgs"]
     faust = _results("shapes_faust")["six"]
     ours, theirs = (sum(pair[name]["seconds"] for pair in faust) for name in ("ours", "pyFM"))
-    trained = [row for row in _results("training") if row["method"] == "parametrization"]
-    training = [row["times_constrain"] for row in trained]
+    exact, penalised = (
+        [row["times_constrain"] for row in _results("training") if row["method"] == method]
+        for method in ("parametrization", "penalty")
+    )
     rows = [
         ("30 costs with known minima", "torch's L-BFGS", [1 / costs["time"]]),
         ("the nearest pair, 100 × 100", paper["peer"], [paper["speedup"]]),
@@ -72,7 +74,8 @@ def headline() -> Rows:
         ("1,024 of 8 × 16", wide["peer"], [wide["speedup"]]),
         ("one of 8 × 8: **we lose**", "SciPy", [batch["one_problem"]["speedup"]]),
         ("a functional map between shapes", "SciPy", [maps["median"]["speedup"]]),
-        ("training four small models to a given loss", "Y computed from X", training),
+        ("training four small models to a given loss", "our Y computed from X", exact),
+        ("the same without XY = I: **we lose two**", "a penalty", penalised),
         ("matching two human bodies", "pyFM", [theirs / ours]),
     ]
     yield ["work", "against", "times as fast"]
