@@ -44,13 +44,14 @@ def approaching(dtype):
 )
 def test_auto_does_nearly_as_well_as_the_right_metric(method, dtype, draw, right, wrong):
     cost, X0 = draw(dtype)
-    auto, best, worst = (
-        tb.minimize(cost, X0, method=method, metric=metric, max_eval=400)
-        for metric in ("auto", right, wrong)
+    auto, best = (
+        tb.minimize(cost, X0, method=method, metric=m, max_eval=400) for m in ("auto", right)
     )
+    allowed = 2 * int(best.evaluations) + 10
+    worst = tb.minimize(cost, X0, method=method, metric=wrong, max_eval=min(allowed + 1, 400))
     assert auto.converged
     assert auto.loss < 1e-12
-    assert auto.evaluations <= 2 * best.evaluations + 10 < worst.evaluations
+    assert auto.evaluations <= allowed < worst.evaluations
 
 
 @first_order
