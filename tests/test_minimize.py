@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import dense_projection, known_problem, nearness, pack, relative_error, residual
-from solving import each_method
+from solving import closure_of, each_method
 from synchronisation import Synchronisations
 
 import torch_biortho as tb
@@ -163,3 +163,12 @@ def test_sparse_gradients(method):
     assert result.converged
     for found in (result.X, *result.free):
         torch.testing.assert_close(found, 2 * torch.eye(3), atol=1e-4, rtol=0)
+
+
+def test_a_start_with_nan_is_refused_with_its_place_in_the_batch():
+    w = tb.parameter(X0 := torch.eye(2, 3).repeat(4, 1, 1))
+    X0[2, 1, 0] = w.data[2, 0, 1, 0] = torch.nan
+    with pytest.raises(ValueError, match=r"X contains NaN or inf \(first at index \(2, 1, 0\)\)"):
+        tb.minimize(lambda X, Y: X.square().sum((1, 2)), X0)
+    with pytest.raises(ValueError, match=r"NaN or inf \(first at index \(2, 0, 1, 0\)\)"):
+        tb.optim.LBFGS([w]).step(closure_of(lambda: w.square().sum((1, 2, 3))))

@@ -92,9 +92,12 @@ def test_auto_beats_every_fixed_metric_on_badly_scaled_data(method, dtype, shape
     assert auto.converged
     assert auto.loss / least - 1 < 1e-9
     assert (auto.X @ auto.Y - torch.eye(r)).abs().max() < 1e-10
+    limit = {"max_eval": (most := 2 * work(auto))}
+    if method == "auto":  # it turns to exact products, which `max_eval` does not count
+        limit["callback"] = lambda now: work(now) > most
     for metric in ["euclidean", "invariant", "relative"][: 2 + (r == n)]:
-        fixed = tb.minimize(cost, X0, method=method, metric=metric, max_eval=2 * work(auto))
-        assert not fixed.converged or work(fixed) > 2 * work(auto)
+        fixed = tb.minimize(cost, X0, method=method, metric=metric, **limit)
+        assert not fixed.converged or work(fixed) > most
 
 
 @first_order
@@ -285,5 +288,5 @@ def test_a_leading_half_moves_straight_and_has_the_right_hessian(lead, dtype, de
     acceleration = (ahead + behind - 2 * x) / 1e-8
     of_X, of_Y = acceleration.view(2, -1).norm(dim=1)
     assert (of_X / of_Y if lead > 0 else of_Y / of_X) < 1e-5
-    bend = space.bend(x, egrad)(a, None)
+    bend = space.bend(x, egrad, None)(a)
     assert relative_error((bend * a).sum(), (egrad * acceleration).sum()) < 1e-4

@@ -121,7 +121,9 @@ class Problem:
         x = given = self._flatten(self._parameters).clone()
         if not self.objective.is_checked:
             parts = zip(self.blocks, self.spaces, self._split(given))
-            admitted = [space.admit(part, f"Parameter {b.parameter}") for b, space, part in parts]
+            admitted = [
+                s.admit(part, f"Parameter {b.parameter}", self.batch) for b, s, part in parts
+            ]
             x = admitted[0] if len(admitted) == 1 else torch.cat(admitted, dim=1)
         gradients, self._first_gradients = self._first_gradients, []  # to free them in time
         if x is given or torch.equal(x, given):

@@ -50,8 +50,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def require_finite(tensor: Tensor, name: str) -> None:
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} contains NaN or inf. Pass finite values.")
+    if not (finite := tensor.isfinite()).all():
+        place = f" (first at index {tuple((~finite).nonzero()[0].tolist())})" if tensor.ndim else ""
+        raise ValueError(f"{name} contains NaN or inf{place}. Pass finite values.")
 
 
 def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS) -> Tensor:

@@ -24,10 +24,10 @@ class Hessian:
         problem, self.at = at.problem, at
         self._x, self._egrad, self._scale = at.x, at.egrad, column(at.scale, at.x)
         self._exact = problem.euclidean_hessian(at.x, at.index) if exact else None
-        self._bend = at.space.bend(at.x, at.egrad * self._scale)
         # The square root balances that error against the bias of a difference.
         length = np.sqrt(np.fmax(error, problem.eps)).clip(max=_LONGEST_DIFFERENCE)
         self._length = column(length, at.x)
+        self._bend = at.space.bend(at.x, at.egrad * self._scale, self._length)
         # Of its differences, as a share of the point; 0 if it is exact.
         self.step = length * (self._exact is None)
         # Products for one model. Under `max_eval`, every call must have room for an iteration.
@@ -38,16 +38,15 @@ class Hessian:
     def __call__(self, a: Tensor, wanted: Mask, differences: float = 0) -> Tensor:
         """From a tangent vector to a differential. `differences` forces one, so many steps long."""
         problem, space, index, x = self.at.problem, self.at.space, self.at.index, self._x
-        h = self._length * (differences or 1) / space.speed(x, a).unsqueeze(1)
-        h.nan_to_num_(1, 1, 1)
         if self._exact is None or differences:
+            h = space.short_step(x, a, self._length * differences if differences else self._length)
             egrad = problem.evaluate(space.follow(x, h * a), index, wanted)[1]
             ambient = (egrad - self._egrad) * self._scale / h
         else:
             problem.check_time()
             problem.products[index[wanted]] += 1
             ambient = self._exact(space.push(x, a)) * self._scale
-        return space.pull(x, ambient if self._bend is None else ambient + self._bend(a, h))
+        return space.pull(x, ambient if self._bend is None else ambient + self._bend(a))
 
     def verify(self, a: Tensor, product: Tensor, wanted: Mask) -> None:
         """Fail an exact product that disagrees with a difference in half of the latter's digits.

@@ -80,8 +80,8 @@ class Geoopt(Space):
         # A manifold's own tensors, such as one curvature a problem, may broadcast over the batch.
         self.separable = all(t.ndim == 0 for t in manifold.state_dict().values())
 
-    def admit(self, x: Tensor, name: str) -> Tensor:
-        point, manifold = self._unfold(super().admit(x, name)), self.manifold
+    def admit(self, x: Tensor, name: str, batch: tuple[int, ...]) -> Tensor:
+        point, manifold = self._unfold(super().admit(x, name, batch)), self.manifold
         # Unlike its steps, geoopt's check fails if a curvature has another dtype than the point.
         if any(own.dtype != point.real.dtype for own in manifold.parameters()):
             manifold = copy.deepcopy(manifold).to(point.real.dtype)
@@ -109,9 +109,14 @@ class Geoopt(Space):
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         return self._call(self._retract, x, a)
 
-    def bend(self, x: Tensor, egrad: Tensor) -> Bend:
+    def bend(self, x: Tensor, egrad: Tensor, length: Tensor) -> Bend:
         here = self.pull(x, egrad)
-        return lambda a, h: (self.pull(self.retract(x, h * a), egrad) - here) / h
+
+        def product(a: Tensor) -> Tensor:
+            h = self.short_step(x, a, length)
+            return (self.pull(self.retract(x, h * a), egrad) - here) / h
+
+        return product
 
     def gradient_in(self, metric: str, x: Tensor, e: Tensor) -> Tensor:
         operation = {"own": self._gradient, "ambient": self._project}[metric]

@@ -67,11 +67,11 @@ class Pairs(Learning):
         self.factor_shape = (-1, shape[-2], shape[-2])
         self.dimension = self.size - self.size * shape[-2] // (2 * shape[-1])
 
-    def admit(self, x: Tensor, name: str) -> Tensor:
-        given = self.shaped(x, (-1, *self.shape)).to(self.stored_dtype)
+    def admit(self, x: Tensor, name: str, batch: tuple[int, ...]) -> Tensor:
+        given = self.shaped(x, (*batch, *self.shape)).to(self.stored_dtype)
         if geometry.all_feasible(given):
             return x
-        super().admit(x, name)
+        super().admit(x, name, batch)
         remedy = "Build it with tb.parameter and train it only on the manifold"
         geometry.require_near(given, name, remedy)
         return self.flat(geometry.repair(given, may_synchronise=True).to(self.dtype), len(x))
@@ -200,12 +200,11 @@ class Pairs(Learning):
             return None
         return TOWARDS_POLE / way.view(len(x), -1).amax(1).clamp_min_(TOWARDS_POLE)
 
-    def bend(self, x: Tensor, egrad: Tensor) -> Bend:
+    def bend(self, x: Tensor, egrad: Tensor, length: Tensor) -> Bend:
         """−(ΛVᴴ, UᴴΛ), which the path's second order adds."""
         multiplier = -self._multiplier(x, egrad)
-        return lambda a, h: self.flat(
-            geometry.normal(self._pairs(self.push(x, a)), multiplier), len(x)
-        )
+        both = torch.stack([multiplier, multiplier.mH], 1)
+        return lambda a: self.flat(both @ self._pairs(self.push(x, a)).flip(1), len(x))
 
     def _multiplier(self, x: Tensor, egrad: Tensor) -> Tensor:
         """Λ = ½(ΦXᴴ + YᴴΨ)."""

@@ -88,12 +88,12 @@ class Product(Space):
         limits = [share for share in shares if share is not None]
         return functools.reduce(torch.minimum, limits) if limits else None
 
-    def bend(self, x: Tensor, egrad: Tensor) -> Bend:
-        bends = [b.bend(at, g) for b, at, g in self._each(x, self.ambient(egrad))]
+    def bend(self, x: Tensor, egrad: Tensor, length: Tensor) -> Bend:
+        bends = [b.bend(at, g, length) for b, at, g in self._each(x, self.ambient(egrad))]
 
-        def product(a: Tensor, h: Tensor) -> Tensor:
+        def product(a: Tensor) -> Tensor:
             terms = zip(bends, self._tangent(a))
-            return torch.cat([bend(v, h) if bend else torch.zeros_like(v) for bend, v in terms], 1)
+            return torch.cat([bend(v) if bend else torch.zeros_like(v) for bend, v in terms], 1)
 
         return product
 

@@ -13,8 +13,8 @@ from ...geometry import Kernels, require_finite
 from .._rows import Mask, Numbers, column, dot, every, some
 from ._choice import MetricChoice
 
-# Takes a direction and the length of a short step along it, and gives an ambient vector.
-Bend = Callable[[Tensor, Tensor], Tensor]
+# From a tangent vector to an ambient one.
+Bend = Callable[[Tensor], Tensor]
 # The loss's Euclidean gradient at a point, for the price of an evaluation.
 Gradient = Callable[[Tensor], Tensor]
 Retreats = Iterator[tuple[Tensor, bool]]
@@ -116,9 +116,9 @@ class Space(MetricChoice, abc.ABC):
             return flat
         return torch.view_as_real(flat.resolve_conj().contiguous()).view(rows, -1)
 
-    def admit(self, x: Tensor, name: str) -> Tensor:
+    def admit(self, x: Tensor, name: str, batch: tuple[int, ...]) -> Tensor:
         """The point to start from, or an error if x is not on the manifold."""
-        require_finite(x, name)
+        require_finite(self.shaped(x, (*batch, *self.shape)), name)
         return x
 
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
@@ -183,8 +183,15 @@ class Space(MetricChoice, abc.ABC):
         """The slopes at both ends of the step, and its survey."""
         return numbers[0], numbers[1], self.survey(*numbers[2:])
 
-    def bend(self, x: Tensor, egrad: Tensor) -> Bend | None:
-        """What the manifold's curvature adds to a product with the Euclidean Hessian."""
+    def short_step(self, x: Tensor, a: Tensor, length: Tensor) -> Tensor:
+        """The multiple (rows, 1) of a that has this length, for a finite difference."""
+        return (length / self.speed(x, a).unsqueeze(1)).nan_to_num_(1, 1, 1)
+
+    def bend(self, x: Tensor, egrad: Tensor, length: Tensor) -> Bend | None:
+        """What the manifold's curvature adds to a product with the Euclidean Hessian.
+
+        Where that has no formula, it is a difference over a step of this length.
+        """
         return None
 
     @abc.abstractmethod

@@ -71,7 +71,7 @@ class WidePairs(Pairs):
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         """Both halves can only grow together by making the projector YX more oblique."""
         new = super().stretch(x, growth, share, factor)
-        if not some(both := (growth.reshape(-1, 2) > 0).all(1)):
+        if not some(both := growth.reshape(-1, 2).min(1) > 0):
             return new
         oblique = geometry.more_oblique(self._pairs(x), factor)
         return self.flat(choose(both, oblique, self._pairs(new)), len(x))
