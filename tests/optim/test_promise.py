@@ -374,3 +374,26 @@ def test_the_first_steps_nudge_does_not_swamp_a_small_half():
     result = tb.minimize(lambda X, Y: squares(X - Phi) + squares(Y - Psi), Phi, max_eval=40)
     assert result.converged
     assert relative_error(result.Y, Psi) < 1e-12
+
+
+def angles(X, Y, A, B):
+    pairs = ((X, A), (Y, B))
+    return 2 - sum(torch.cosine_similarity(M.flatten(1), T.flatten(1)) for M, T in pairs)
+
+
+def divergence(X, Y, A, B):
+    return squares(X @ B) + squares(A @ Y) - 2 * X.shape[1] + squares(X - A)
+
+
+@each_float
+@pytest.mark.parametrize("method", ["auto", "trust-region"])
+@pytest.mark.parametrize(("cost", "cond"), [(angles, 10), (divergence, 300)])
+def test_a_zero_that_is_left_when_terms_cancel_is_converged(method, dtype, cost, cond):
+    """Also from the answer itself, where the first loss tells nothing of the scale."""
+    data = tb.unpack(conditioned_pair(4, 4, cond, dtype=dtype, batch=(24,)).detach())
+    X0 = torch.matrix_exp(0.2 * torch.randn_like(data[0])) @ data[0]
+    first = tb.minimize(cost, X0, data=data, method=method)
+    again = tb.minimize(cost, first.X, first.Y, data=data, method=method)
+    for result in (first, again):
+        assert result.loss.abs().max() < 1000 * torch.finfo(dtype).eps * cond
+        assert result.converged.sum() >= 23

@@ -17,6 +17,8 @@ FIRST_STEP = 0.25
 SHORT_STEP = 3e-3
 # A loss is taken to be off by this many rounding errors.
 _ROUNDINGS = 16
+# So many neighbours of a point show what rounding really does to its loss.
+_JITTERS = 4
 # Scaled gradients stay within this factor of 1, where their squares suit float32 in any metric.
 _GRADIENT_RANGE = 1e8
 # float64 has room for more, which spares a converging problem the restart that a new scale costs.
@@ -247,6 +249,15 @@ class Iterate(Rows):
         middle, spread = trial.first_slope + trial.slope, np.abs(trial.first_slope - trial.slope)
         outside = np.abs(trial.change - trial.t * middle / 2) - trial.t * spread / 2
         return short & (outside > self.noise)
+
+    def jitter(self, wanted: Mask) -> Numbers:
+        """The most that the loss changed when the point's entries were rounded otherwise."""
+        changes, x = [], self.x
+        for errors in fixed_noise(_JITTERS * x.shape[1], seed=0, like=x).view(_JITTERS, -1):
+            other = torch.addcmul(x, x, errors, value=self.problem.eps)
+            on_manifold = self.space.retract(other, torch.zeros_like(self.gradient))
+            changes.append(np.abs(self.visit(on_manifold, wanted).change))
+        return np.fmax.reduce(changes)
 
     def precondition(self, e: Tensor) -> Tensor:
         """The direction of steepest ascent for a differential."""

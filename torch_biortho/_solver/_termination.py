@@ -39,6 +39,8 @@ _IDLE_STEPS = 10
 _STRIKES, _STRIKES_TO_FAIL = 2, 4
 # At the floor, a promise up to so many material falls is put down to noise in the gradient.
 _UNREALISED = 10
+# There, a loss is as good as 0 within so many times the change that rounding the point makes.
+_ZERO_WITHIN = 4
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
 _CRAWL_WINDOW = 25
 # They get two steps for each dimension, which is the cost of two full models, within these. With
@@ -56,6 +58,7 @@ class Model(NamedTuple):
     promise: Numbers  # the fall that its linear term predicts within the point's size
     length: Numbers  # of its step; inf if the radius cut that short
     trusted: Mask  # whether its own gradient leaves no material fall, and the loss has no kink
+    stiffness: Numbers  # the curvature along the gradient, times the point's squared size
 
 
 class Progress(Growth):
@@ -118,14 +121,13 @@ class Progress(Growth):
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
-    def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
+    def _is_zero(self, at: Iterate) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
-        share = _SINGLE.zero if stuck else self.precision.zero
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self._nothing(at)
-        return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
+        return np.abs(at.loss) <= np.maximum(self.precision.zero * scale, rounding) + vanished
 
     def has_vanished(self, at: Iterate) -> Mask:
         """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""
@@ -243,18 +245,16 @@ class Progress(Growth):
         self.idle = np.where(active, (self.idle + 1) * ~helped, self.idle)
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
-        vanished = np.maximum(at.noise, self._nothing(at))
-        within_noise = (np.abs(at.loss) <= vanished) & (model.promise <= at.noise)
         unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
-        nothing_left = (least <= unreal) | within_noise & ~self.is_far() & model.trusted
-        # An inverse magnifies rounding, which can keep a pair from a zero that the model sees.
-        is_blurred = model.length <= at.problem.eps * at.space.condition(at.sizes)
-        sees_zero = np.abs(at.loss) <= np.maximum(model.promise, vanished)
-        nothing_left |= is_blurred & sees_zero & model.trusted
-        nothing_left |= self._is_zero(at, stuck=True)
+        nothing_left, flat = (least <= unreal) | self._is_zero(at), at.problem.eps ** (1 / 3)
+        # Terms that cancel, or an inverse, magnify rounding. That can hide a minimum of 0.
+        is_stationary = at.reach <= flat * np.fmax(self.largest_reach, model.stiffness)
+        if some(unclear := at_floor & ~nothing_left & is_stationary):
+            noise = np.fmax(_ZERO_WITHIN * at.jitter(unclear), at.noise)
+            nothing_left |= unclear & (np.abs(at.loss) <= np.maximum(noise, self._nothing(at)))
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
-        is_flat = at.reach <= at.problem.eps ** (1 / 3) * self.largest_reach
+        is_flat = at.reach <= flat * self.largest_reach
         failure = np.where(is_flat, Status.STALLED, Status.NO_DESCENT)
         self._conclude(at, at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL), failure)
         return active & ~helped

@@ -32,7 +32,6 @@ class Step(NamedTuple):
     curvature: Numbers
     norm: Numbers  # in the metric
     length: Numbers  # as a share of the point's size
-    stiffness: Numbers  # the curvature along the gradient, times the point's squared size
 
 
 def solve_model(
@@ -97,9 +96,9 @@ def solve_model(
     # In a metric that is blind to some directions, CG uses up its steps and leaves their slope.
     solved &= ~interior | (cg.reach <= np.maximum(material, at.reach / 2))
     trusted = solved & smooth | (at.reach <= material)
-    model = Model(np.fmax(promise, doubt * to_loss), np.where(interior, length, np.inf), trusted)
-    step = Step(eta, product, slope, curvature * to_loss, np.sqrt(ee) * cg.norm, length, stiffness)
-    return step, model
+    step = Step(eta, product, slope, curvature * to_loss, np.sqrt(ee) * cg.norm, length)
+    promise = np.fmax(promise, doubt * to_loss)
+    return step, Model(promise, np.where(interior, length, np.inf), trusted, stiffness)
 
 
 def correction(

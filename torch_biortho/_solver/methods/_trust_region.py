@@ -75,7 +75,7 @@ class TrustRegion(Rows):
         if some(hessian.failed):  # as at a cusp of autograd's; the next round takes differences
             self.exact = self.exact & ~hessian.failed
             return np.zeros_like(active)
-        self.stiffness = np.where(active, step.stiffness, self.stiffness)
+        self.stiffness = np.where(active, model.stiffness, self.stiffness)
         confirmed, growth = progress.is_confirmed_by(at, model), progress.growth
         moved, led_on = self._search(at, progress, hessian, step, active, last=confirmed)
         # A long step that led outward as predicted, for no gain, is on a tail with no minimum.
@@ -123,7 +123,7 @@ class TrustRegion(Rows):
             predicted = t * (step.slope + t * step.curvature / 2)
             ratio = trial.change / predicted
             if some(noisy := at.shows_noise(trial, searching & ~last)):
-                _measure_noise(at, progress, direction, trial, step.stiffness, noisy)
+                _measure_noise(at, progress, direction, trial, self.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.
             hidden = (-predicted < 10 * at.noise) & (trial.change <= at.noise)
