@@ -90,3 +90,13 @@ def test_a_factorisation_of_large_data_leaves_zero(dtype, unit):
     report = solve(tb.optim.TrustRegion, [U, V], lambda: squares(U @ V - M))
     assert report.converged
     assert abs(report.loss / torch.linalg.svdvals(M)[2:].square().sum() - 1) < 1e-4
+
+
+@each_float
+def test_a_saddle_is_left_though_every_conjugate_direction_is_nearly_level(dtype):
+    """That happens by chance, to one of these in fifty in single precision."""
+    variances = 10 ** torch.rand(300, 1, 6, dtype=dtype)
+    X0, D = torch.eye(2, 6, dtype=dtype).repeat(300, 1, 1), variances.sqrt() * torch.eye(6)
+    result = tb.minimize(lambda X, Y, D: squares(D - Y @ (X @ D)), X0, data=[D])
+    assert result.converged.all()
+    assert (result.loss / variances.topk(4, largest=False).values.sum((1, 2)) - 1).max() < 1e-2

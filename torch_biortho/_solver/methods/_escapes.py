@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._iterate import FIRST_STEP, Iterate, Trial
-from .._rows import Mask, choose, column, some
+from .._rows import Mask, Numbers, choose, column, some
 from .._termination import Progress
 from ._krylov import Hessian, Krylov
 from ._model import correction
@@ -39,32 +40,56 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
     return moved
 
 
-def leave_saddle(
-    at: Iterate, progress: Progress, accept: Accept, hessian: Hessian, wanted: Mask
-) -> Mask:
-    """Run CG from a random vector, and step along the most negative curvature that it meets."""
+def _most_concave(
+    at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask
+) -> tuple[Tensor, Tensor, Numbers]:
+    """A step along a negative curvature, its product with the Hessian, and the fall to expect.
+
+    CG runs from a random vector. Its own directions can all be nearly level on a deep saddle, so
+    the last one to be tried is the softest in their span.
+    """
     work = (at.problem.evaluations + at.problem.products)[at.index]
     budget = np.maximum(_SADDLE_SHARE * work, _SADDLE_PRODUCTS)
     budget = np.where(progress.iterations > 0, budget, np.inf)
     cg, least = Krylov(at, hessian, at.random_differential(), wanted), progress.material(at)
-    vector, product, bend = cg.p.new_zeros(3, *cg.p.shape)
+    vector, product = cg.p.new_zeros(2, *cg.p.shape)
     fall, stiffest = np.zeros((2, len(wanted)))
-    while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
+
+    def try_direction() -> Numbers:
+        nonlocal vector, product, fall, stiffest
         pHp, speed = cg.probe()
-        if cg.steps == 0:
-            hessian.verify(cg.p, cg.product, cg.going)
-            cg.going &= ~hessian.failed
         t = FIRST_STEP / speed
         along = -t * t * pHp / at.scale / 2
         stiffest = np.fmax(stiffest, -along)
-        enough = np.minimum(least, _CLEARLY_NEGATIVE * stiffest)
-        found = cg.going & (along > np.maximum(fall, enough))
+        found = cg.going & (
+            along > np.maximum(fall, np.minimum(least, _CLEARLY_NEGATIVE * stiffest))
+        )
         vector = choose(found, cg.p * column(t, vector), vector)
         product = choose(found, cg.product * column(t, vector), product)
         fall = np.where(found, along, fall)
-        cg.advance(cg.rz / pHp, cg.going & np.isfinite(cg.rz / pHp))
-        cg.going &= (cg.steps < budget) & (cg.rz > at.problem.eps)
+        return pHp
 
+    pivots, betas = [], []
+    while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
+        pHp = try_direction()
+        if cg.steps == 0:
+            hessian.verify(cg.p, cg.product, cg.going)
+            cg.going &= ~hessian.failed
+        pivots.append(np.where(cg.going, pHp / cg.rz, 0))
+        betas.append(cg.advance(cg.rz / pHp, cg.going & np.isfinite(cg.rz / pHp)))
+        cg.going &= (cg.steps < budget) & (cg.rz > at.problem.eps)
+    if pivots:
+        cg.turn_to_softest(np.array(pivots).T, np.array(betas).T)
+        if some(cg.going):
+            try_direction()
+    return vector, product, fall
+
+
+def leave_saddle(
+    at: Iterate, progress: Progress, accept: Accept, hessian: Hessian, wanted: Mask
+) -> Mask:
+    vector, product, fall = _most_concave(at, progress, hessian, wanted)
+    bend = torch.zeros_like(vector)
     t, searching, moved = np.ones(len(wanted)), fall > 0, np.zeros_like(wanted)
     bent = np.zeros_like(wanted)
     while some(searching):  # a refused step is bent, and if that fails too, shortened

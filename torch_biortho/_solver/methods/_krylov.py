@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, Numbers, choose, column, dot, read, some
+from .._rows import Mask, Numbers, choose, column, dot, read, some, upload
 
 # Earlier residuals are kept while they take no more entries than this, for the whole batch.
 _KEPT_ENTRIES = 2**22
@@ -112,6 +112,24 @@ class Krylov:
         self.p = choose(self.going, (self.p * column(beta, z)).sub_(z), 0.0)
         self._keep(z)
         return beta
+
+    def turn_to_softest(self, pivots: Numbers, betas: Numbers) -> None:
+        """Make p the direction of least curvature in the kept span, where that is negative.
+
+        The steps' 1/α and β, each (rows, steps), give Lanczos's tridiagonal matrix: Golub and
+        Van Loan, Matrix Computations, section 11.3.
+        """
+        steps, self.going = min(self.steps, self._gradients.shape[1]), np.zeros_like(self.going)
+        if not some(indefinite := np.fmin.reduce(pivots[:, :steps], 1, initial=0) < 0):
+            return
+        pivots, betas = pivots[indefinite, None, :steps], betas[indefinite, None, :steps]
+        L = np.eye(steps) - np.eye(steps, k=-1) * np.sqrt(betas)
+        T = L * pivots @ L.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(np.where(np.isfinite(T), T, 0))
+        weights = np.zeros((len(indefinite), 1, steps), np.float32)
+        weights[indefinite, 0] = vectors[..., 0]
+        self.p = upload(weights, self.p.device).to(self.p).bmm(self._gradients[:, :steps])[:, 0]
+        self.going[indefinite] = values[:, 0] < -(self.at.problem.eps**0.5) * values[:, -1]
 
     def _keep(self, z: Tensor) -> None:
         if self.steps < self._residuals.shape[1]:
