@@ -41,6 +41,8 @@ _STRIKES, _STRIKES_TO_FAIL = 2, 4
 _UNREALISED = 10
 # There, a loss is as good as 0 within so many times the change that rounding the point makes.
 _ZERO_WITHIN = 4
+# A gradient is flat below this power of the rounding error, times the largest one.
+_FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
 _CRAWL_WINDOW = 25
 # They get two steps for each dimension, which is the cost of two full models, within these. With
@@ -246,18 +248,26 @@ class Progress(Growth):
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
         unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
-        nothing_left, flat = (least <= unreal) | self._is_zero(at), at.problem.eps ** (1 / 3)
-        # Terms that cancel, or an inverse, magnify rounding. That can hide a minimum of 0.
-        is_stationary = at.reach <= flat * np.fmax(self.largest_reach, model.stiffness)
-        if some(unclear := at_floor & ~nothing_left & is_stationary):
-            noise = np.fmax(_ZERO_WITHIN * at.jitter(unclear), at.noise)
-            nothing_left |= unclear & (np.abs(at.loss) <= np.maximum(noise, self._nothing(at)))
+        nothing_left = (least <= unreal) | self._is_zero(at)
+        nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
-        is_flat = at.reach <= flat * self.largest_reach
+        is_flat = at.reach <= at.problem.eps**_FLAT * self.largest_reach
         failure = np.where(is_flat, Status.STALLED, Status.NO_DESCENT)
         self._conclude(at, at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL), failure)
         return active & ~helped
+
+    def _is_blurred_zero(self, at: Iterate, model: Model, stuck: Mask) -> Mask:
+        """Terms that cancel, or an inverse, magnify rounding, which then hides a minimum of 0."""
+        loss, eps = np.abs(at.loss), at.problem.eps
+        stuck = stuck & (at.reach <= eps**_FLAT * np.fmax(self.largest_reach, model.stiffness))
+        # Rounding is as large in a valley that has narrowed on its way out.
+        stuck &= (self.growth <= MOVED_OUT) | (loss <= _ALWAYS_MATERIAL * np.abs(self.first_loss))
+        if not some(stuck):
+            return stuck
+        jitter = at.jitter(stuck)
+        is_blurred = (eps * jitter < loss) & (loss <= _ZERO_WITHIN * jitter)
+        return stuck & (is_blurred | (loss <= np.maximum(at.noise, self._nothing(at))))
 
     def strike(self, at: Iterate, unfinished: Mask) -> None:
         """Count a model that had no room to end as one that achieved nothing."""
