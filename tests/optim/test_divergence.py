@@ -461,3 +461,36 @@ def test_a_drift_of_the_scale_alone_has_a_way_back():
     pairs = balanced(pack(1e3 * X, X.inverse() / 1e3))
     shrunk = [x[:, 0] / X for x in pairs]
     assert any(ratio.max() < 1 and ratio.std() < 1e-4 * ratio.mean() for ratio in shrunk)
+
+
+def test_weight_decay_on_the_encoder_alone_diverges():
+    """(X/c, cY) always lowers it, but the slope is lost among those of the reconstruction."""
+    D, X0 = torch.randn(24, 4, 12, dtype=torch.float64), torch.eye(2, 4, dtype=torch.float64)
+    result = tb.minimize(
+        lambda X, Y, D: squares(D - Y @ (X @ D)) + 1e-3 * squares(X), X0.repeat(24, 1, 1), data=[D]
+    )
+    assert (result.status == tb.Status.DIVERGED).sum() >= 23
+
+
+def discriminant(X, between, within):
+    """Fisher's, for diagonal covariances. It depends on the span of X's rows alone."""
+    ratio = torch.linalg.solve_ex(X * within @ X.mT, X * between @ X.mT)[0]
+    return -ratio.diagonal(dim1=1, dim2=2).sum(1)
+
+
+@each_float
+def test_a_drift_of_the_basis_of_a_subspace_is_no_divergence(dtype):
+    """A known limit: in single precision, a few in a thousand are taken for a tail."""
+    within, ratios = 0.3 + torch.rand(2, 200, 1, 6, dtype=dtype)
+    X0, data = torch.linalg.qr(torch.randn(200, 6, 2, dtype=dtype)).Q.mT, (within * ratios, within)
+    result = tb.minimize(lambda X, Y, *data: discriminant(X, *data), X0, data=data)
+    assert result.converged.sum() >= (198 if dtype == torch.float32 else 200)
+    assert (result.loss + ratios.topk(2).values.sum((1, 2))).abs().max() < 1e-3
+
+
+def test_a_drift_of_a_free_variable_s_scale_has_a_way_back(device):
+    space = space_of([Block(0, None, (3,), torch.float64)], (2,), device, "auto")
+    x = torch.tensor([[300, 0, -400], [0.1, 0.2, 0]], dtype=torch.float64)
+    ((back, is_symmetry),) = space.retreats(x, x, None)
+    assert is_symmetry
+    assert back.tolist() == [[0.6, 0, -0.8], [0.1, 0.2, 0]]

@@ -10,6 +10,8 @@ from ._escapes import Accept
 
 # A leap multiplies what has grown by the first factor, and a look back by the second.
 _LEAP, _LOOK_BACK = 2.0, 1 / 16
+# That may raise a pair's condition by this factor.
+_WORSE = 2
 # Going back by this factor, an exponential emerges from the noise by less than so many times. Its
 # slope, times the point, is then below so many times its value.
 _STEP_BACK, _FAINT, _GENTLE = 0.85, 1000, 100
@@ -38,24 +40,28 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         outward = ((terms <= 0) & (at.x.abs() > 1)).to(terms.dtype)
         sums = (dot(at.egrad, trial.move.chord), terms.sum(1), terms.abs().sum(1), outward.sum(1))
         first_slope, slope, gross, count = read(*sums)
-        falls, level = slope < -_UNCANCELLED * gross, judged & (np.abs(trial.change) <= at.noise)
-        hidden = level & falls
+        falls = slope < -_UNCANCELLED * gross
+        rises = slope > np.maximum(_UNCANCELLED * gross, at.problem.eps * np.abs(at.loss))
+        lower = falls & (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
+        least = np.maximum(progress.precision.material * (progress.first_loss - at.loss), at.noise)
+        level = (
+            left & judged & ~(lower | rises) & (trial.change <= at.noise) & (trial.change > -least)
+        )
+        sloped = level & falls
         if isinstance(share, float) and share == 0:
             is_trifle = judged & (at.loss < at.problem.eps**0.5 * progress.first_loss)
-            hidden |= (is_trifle | progress.has_vanished(at)) & _decays(at, trial, first_slope)
+            sloped |= (is_trifle | progress.has_vanished(at)) & _decays(at, trial, first_slope)
             # Entries that have a minimum may hide others that have none. Those go on alone.
             if some(mixed := left & judged & (slope > 0) & (count > 0)):
                 leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
-        on_tail = _has_underflowed(at, growth, share, on_plateau)
+        sloped |= _has_underflowed(at, growth, share, on_plateau)
+        on_tail = _rises_inward(at, growth, share, level | sloped, sloped, least)
         overflows = left & ~np.isfinite(trial.loss)
         on_tail |= overflows & progress.has_failed_in_full_fall(at, first_slope)
-        if some(hidden):
-            on_tail |= _stretch(at, growth, share, _LOOK_BACK, hidden).change > 10 * at.noise
         progress.find_tail(on_tail)
         wanted = wanted & ~on_tail
-        lower = (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
-        if some(lower := lower & falls & wanted):
+        if some(lower := lower & wanted):
             accept(trial, lower)
             moved |= lower
     return moved
@@ -63,6 +69,27 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
 
 def _stretch(at: Iterate, growth: Numbers, share: Share, factor: float, wanted: Mask) -> Trial:
     return at.visit(at.space.stretch(at.x, growth, share, factor), wanted)
+
+
+def _rises_inward(
+    at: Iterate, growth: Numbers, share: Share, level: Mask, sloped: Mask, least: Numbers
+) -> Mask:
+    """Look back, as far as the start's size, for a rise by `least`. A symmetry has none.
+
+    At a hinge the loss rises at once. A tail is `sloped` where it is level, or first rises faintly.
+    """
+    found, factor, condition = np.zeros_like(level), 1.0, at.space.condition(at.sizes)
+    while some(level := level & (factor * growth.max(1) > 1)):
+        factor *= _LOOK_BACK
+        back = _stretch(at, growth, share, factor, level)
+        # The rise at a more singular pair may be rounding.
+        if isinstance(share, float):
+            level = level & (at.space.condition(back.survey.sizes) <= _WORSE * condition)
+        has_risen = back.change > np.maximum(least, 10 * at.noise)
+        found |= level & sloped & has_risen
+        sloped = sloped | (back.change > at.noise) & (back.change < np.sqrt(at.noise * least))
+        level = level & ~has_risen
+    return found
 
 
 def _decays(at: Iterate, trial: Trial, first_slope: Numbers) -> Mask:

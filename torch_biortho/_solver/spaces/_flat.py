@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...geometry import norm
 from .._rows import Numbers, dot, stored
-from ._space import Share, Space, stretched
+from ._space import Gradient, Retreats, Share, Space, stretched
 
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}
@@ -54,6 +54,9 @@ class Flat(Space):
         """An entry is typically smaller than what would change the loss by its whole size."""
         whole = loss + (x * egrad).abs_().sum(1, keepdim=True)
         return self.typical.fmin((whole / egrad.abs()).where(whole > 0, self.typical))
+
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
+        yield x / norm(x, 1, keepdim=True).clamp_min_(1), True
 
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         return stretched(x, growth[:, 0] > 0, share, factor)
