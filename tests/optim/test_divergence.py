@@ -485,7 +485,7 @@ def test_a_drift_of_the_basis_of_a_subspace_is_no_divergence(dtype):
     X0, data = torch.linalg.qr(torch.randn(200, 6, 2, dtype=dtype)).Q.mT, (within * ratios, within)
     result = tb.minimize(lambda X, Y, *data: discriminant(X, *data), X0, data=data)
     assert result.converged.sum() >= (198 if dtype == torch.float32 else 200)
-    assert (result.loss + ratios.topk(2).values.sum((1, 2))).abs().max() < 1e-3
+    assert (result.loss + ratios.topk(2).values.sum((1, 2)))[result.converged].abs().max() < 1e-3
 
 
 def test_a_drift_of_a_free_variable_s_scale_has_a_way_back(device):

@@ -10,7 +10,7 @@ from ._escapes import Accept
 
 # A leap multiplies what has grown by the first factor, and a look back by the second.
 _LEAP, _LOOK_BACK = 2.0, 1 / 16
-# That may raise a pair's condition by this factor.
+# A look back may raise a pair's condition by this factor.
 _WORSE = 2
 # Going back by this factor, an exponential emerges from the noise by less than so many times. Its
 # slope, times the point, is then below so many times its value.
@@ -44,15 +44,14 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         rises = slope > np.maximum(_UNCANCELLED * gross, at.problem.eps * np.abs(at.loss))
         lower = falls & (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
         least = np.maximum(progress.precision.material * (progress.first_loss - at.loss), at.noise)
-        level = (
-            left & judged & ~(lower | rises) & (trial.change <= at.noise) & (trial.change > -least)
-        )
+        level = left & judged & ~(lower | rises)
+        level &= (-least < trial.change) & (trial.change <= at.noise)
         sloped = level & falls
         if isinstance(share, float) and share == 0:
             is_trifle = judged & (at.loss < at.problem.eps**0.5 * progress.first_loss)
             sloped |= (is_trifle | progress.has_vanished(at)) & _decays(at, trial, first_slope)
             # Entries that have a minimum may hide others that have none. Those go on alone.
-            if some(mixed := left & judged & (slope > 0) & (count > 0)):
+            if some(mixed := left & judged & rises & (count > 0)):
                 leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
         sloped |= _has_underflowed(at, growth, share, on_plateau)
@@ -82,7 +81,8 @@ def _rises_inward(
     while some(level := level & (factor * growth.max(1) > 1)):
         factor *= _LOOK_BACK
         back = _stretch(at, growth, share, factor, level)
-        # The rise at a more singular pair may be rounding.
+        # A more singular pair magnifies the error that is left in the point. Entries that were
+        # picked by their own slopes may have no other way back.
         if isinstance(share, float):
             level = level & (at.space.condition(back.survey.sizes) <= _WORSE * condition)
         has_risen = back.change > np.maximum(least, 10 * at.noise)
