@@ -123,13 +123,14 @@ class Progress(Growth):
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
-    def _is_zero(self, at: Iterate) -> Mask:
+    def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
+        share = _SINGLE.zero if stuck else self.precision.zero
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self._nothing(at)
-        return np.abs(at.loss) <= np.maximum(self.precision.zero * scale, rounding) + vanished
+        return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
 
     def has_vanished(self, at: Iterate) -> Mask:
         """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""
@@ -248,7 +249,7 @@ class Progress(Growth):
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
         unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
-        nothing_left = (least <= unreal) | self._is_zero(at)
+        nothing_left = (least <= unreal) | self._is_zero(at, stuck=True)
         nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
