@@ -22,12 +22,13 @@ demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(if $(DEVICE),--device $(DEVICE))
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(TEST_OPTIONS) $(if $(DEVICE),--device $(DEVICE))
 
 # Fails if the kernels did not build. Then runs the solver's tests without them.
 test-torch-path: .venv/.dev
 	TORCH_BIORTHO_KERNELS=baseline $(BIN)/python -c "import torch_biortho as tb; tb.kernels_in_use()"
-	TORCH_BIORTHO_KERNELS=torch $(BIN)/python -m pytest -q -n 2 --dist worksteal -m solver
+	TORCH_BIORTHO_KERNELS=torch $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TEST_OPTIONS) -m solver \
+		--ignore tests/nn --ignore tests/shapes
 
 # Runs the kernels' own tests on a copy of the package that is built with the sanitizers.
 test-sanitized: .venv/.dev

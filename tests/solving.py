@@ -18,6 +18,10 @@ each_float = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], id
 second_order = pytest.mark.parametrize("method", ["auto", "trust-region"])
 
 
+def thorough(value):
+    return pytest.param(value, marks=pytest.mark.thorough)
+
+
 def closure_of(loss_function):
     def closure():
         loss = loss_function()

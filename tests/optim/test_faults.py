@@ -16,6 +16,7 @@ from solving import (
     pair_problem,
     rosenbrock,
     solve,
+    thorough,
 )
 
 import torch_biortho as tb
@@ -296,7 +297,9 @@ def live_bytes():
     return sum(t.nbytes for t in tensors)
 
 
-@each_solver
+@pytest.mark.parametrize(
+    "solver", [thorough(tb.optim.ConjugateGradient), tb.optim.LBFGS, thorough(tb.optim.TrustRegion)]
+)
 def test_thousands_of_iterations_neither_drift_nor_grow(solver):
     square, wide = tb.parameter(torch.eye(4)), tb.parameter(torch.eye(2, 5))
     options = {"max_inner": 1} if solver is tb.optim.TrustRegion else {}

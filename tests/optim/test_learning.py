@@ -9,7 +9,7 @@ import torch
 from oracles import conditioned_pair, relative_error
 from remote import DEVICE, RemoteDevice
 from sklearn.datasets import load_breast_cancer, load_wine
-from solving import METHODS, closure_of, leaf, solve, squares
+from solving import METHODS, closure_of, leaf, solve, squares, thorough
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, space_of
@@ -188,7 +188,7 @@ def test_a_stored_learnt_metric_goes_on_to_the_minimum(device):
 
 
 @pytest.mark.no_kernels
-@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.parametrize("method", [thorough("cg"), "lbfgs"])
 def test_learning_stays_on_the_device_and_adds_no_wait(method):
     with torch.device("cpu"):
         D, X0, calls = correlated(6, 3), orthonormal(3, 2, 6), []
