@@ -61,9 +61,8 @@ def _most_concave(
         t = FIRST_STEP / speed
         along = -t * t * pHp / at.scale / 2
         stiffest = np.fmax(stiffest, -along)
-        found = cg.going & (
-            along > np.maximum(fall, np.minimum(least, _CLEARLY_NEGATIVE * stiffest))
-        )
+        enough = np.minimum(least, _CLEARLY_NEGATIVE * stiffest)
+        found = cg.going & (along > np.maximum(fall, enough))
         vector = choose(found, cg.p * column(t, vector), vector)
         product = choose(found, cg.product * column(t, vector), product)
         fall = np.where(found, along, fall)
@@ -88,6 +87,7 @@ def _most_concave(
 def leave_saddle(
     at: Iterate, progress: Progress, accept: Accept, hessian: Hessian, wanted: Mask
 ) -> Mask:
+    """Step along a negative curvature, if one is found and the loss agrees."""
     vector, product, fall = _most_concave(at, progress, hessian, wanted)
     bend = torch.zeros_like(vector)
     t, searching, moved = np.ones(len(wanted)), fall > 0, np.zeros_like(wanted)

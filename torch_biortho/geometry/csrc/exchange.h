@@ -1,5 +1,5 @@
-// Tensors read and made through DLPack's C exchange table, which newer torch versions offer. That is
-// several times as fast as going through NumPy, the way that serves every version and layout.
+// Tensors read and made through DLPack's C exchange table, which newer torch versions offer.
+// That is faster than going through NumPy, the way that serves every version and layout.
 
 #pragma once
 
