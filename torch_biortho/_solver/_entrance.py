@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ._loop import Observer, Solve
+from ._modes import Modes
 from ._objective import Objective
 from ._observers import progress_bar
-from ._problem import Modes, Problem
+from ._problem import Problem
 from ._ranks import Ranks
 from ._report import Status
 from ._settings import Settings

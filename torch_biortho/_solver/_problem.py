@@ -1,49 +1,21 @@
 """An objective as the solver sees it: flat vectors, for the problems at work."""
 
-import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import autocast_is_on
+from ._modes import Modes
 from ._objective import Data, Halt, LinearMap, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
 from ._rows import Mask, Numbers, every, read, rows_of, some, upload
 from .spaces import Product, Space, blocks_of, require_fixed_manifolds, space_of
 
 _ALL_DATA = "If you pass `data`, it must hold every tensor that differs between problems."
-
-
-class Modes:
-    """Switches between the solver's modes of torch and NumPy, and those that its caller set."""
-
-    def __init__(self, parameters: list[Tensor]) -> None:
-        self.device = device = _common_device(parameters)
-        self._autocast = torch.get_autocast_dtype(device.type) if autocast_is_on(device) else None
-        self._errors, self._with_grad = np.geterr(), torch.enable_grad()
-
-    @contextlib.contextmanager
-    def solver(self) -> Iterator[None]:
-        # Masked rows compute NaN on purpose.
-        with torch.no_grad(), np.errstate(all="ignore"):
-            if self._autocast is None:
-                yield
-            else:
-                with torch.autocast(self.device.type, enabled=False):
-                    yield
-
-    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self._with_grad, np.errstate(**self._errors):
-            if self._autocast is None:
-                return function(*arguments)
-            torch.clear_autocast_cache()  # it holds casts of the parameters' old values
-            with torch.autocast(self.device.type, self._autocast):
-                return function(*arguments)
 
 
 class Problem:
@@ -294,22 +266,13 @@ class Problem:
             tensor = tensors[block.parameter] if tensors else None
             if tensor is None:
                 part = self._views[0].new_zeros((rows, *block.shape), dtype=block.dtype)
+            elif self._places and self.objective.data is None:
+                part = block.of(tensor)[self._places]
             else:
-                part = block.of(tensor) if block.path else tensor
-                part = part[self._places] if self._places and self.objective.data is None else part
+                part = block.of(tensor)
             parts.append(space.flat(_cast(part, space.dtype), rows))
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=1)
 
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype is dtype else tensor.to(dtype)  # `to` is slow to do nothing
-
-
-def _common_device(parameters: list[Tensor]) -> Any:
-    devices = {parameter.device for parameter in parameters}
-    if len(devices) > 1:
-        raise ValueError(
-            f"The parameters are on several devices, {sorted(map(str, devices))}, but one line "
-            "search moves them together. Move them to one device."
-        )
-    return devices.pop()

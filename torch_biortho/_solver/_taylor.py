@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from ._iterate import Iterate
+from ._modes import Modes
 from ._objective import Objective, Values
-from ._problem import Modes, Problem
+from ._problem import Problem
 from ._rows import Numbers, column, dot, read
 from .methods import Hessian
 

@@ -51,7 +51,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 def require_finite(tensor: Tensor, name: str) -> None:
     if not (finite := tensor.isfinite()).all():
-        place = f" (first at index {tuple((~finite).nonzero()[0].tolist())})" if tensor.ndim else ""
+        place = _locate(~finite, "index")
         raise ValueError(f"{name} contains NaN or inf{place}. Pass finite values.")
 
 
@@ -112,7 +112,7 @@ def _require_full_rank(point: Tensor) -> None:
         )
 
 
-def _locate(faulty: Tensor) -> str:
+def _locate(faulty: Tensor, noun: str = "batch index") -> str:
     if not (faulty.ndim and faulty.any()):
         return ""
-    return f" (first at batch index {tuple(faulty.nonzero()[0].tolist())})"
+    return f" (first at {noun} {tuple(faulty.nonzero()[0].tolist())})"
