@@ -8,7 +8,7 @@ from remote import DEVICE, RemoteDevice
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_biortho as tb
-from torch_biortho.geometry import right_inverse
+from torch_biortho.geometry import _jacobi, _sylvester, right_inverse
 
 every_metric = pytest.mark.parametrize("metric", ["euclidean", "invariant"])
 
@@ -38,6 +38,37 @@ def test_eigh_goes_in_chunks(n):
     assert max(calls.eigh) == 16_000
     for index in [(0, 0), (0, 8_000), (1, 8_000)]:
         assert relative_error(found[index], dense_projection(x[index], u[index])) < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("r", "n"), [(1, 3), (2, 2), (2, 3), (5, 5), (6, 9)])
+def test_a_batch_beyond_one_chunk_waits_once(monkeypatch, dtype, r, n):
+    monkeypatch.setattr(_sylvester, "_EIGH_CHUNK", 4)
+    with torch.device("cpu"):
+        conditions = [1, 10, 1e3] if r > 1 else [1]
+        x = torch.stack([conditioned_pair(r, n, c, dtype=dtype, batch=(5,)) for c in conditions])
+        u = torch.randn_like(x)
+        x[0, 4] = torch.nan
+        with RemoteDevice() as device:
+            found = tb.Biorthogonal().proju(x.to(DEVICE), u.to(DEVICE))
+            assert (device.reads, device.calls["_linalg_eigh"]) == (1, 0)
+            found = found.cpu()
+        for place, condition in enumerate(conditions):
+            error = relative_error(found[place, 0], dense_projection(x[place, 0], u[place, 0]))
+            assert error < 30 * condition * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_only_the_matrices_that_need_more_rotations_get_them(monkeypatch, dtype):
+    sizes, rotated = [], _jacobi._rotated
+    monkeypatch.setattr(_jacobi, "_rotated", lambda A, n: sizes.append(len(A)) or rotated(A, n))
+    rows = torch.linalg.qr(torch.randn(60, 12, 12, dtype=dtype)).Q
+    rows[:20, :, ::2] *= 2  # two clusters of eigenvalues take the longest
+    values, vectors = _jacobi.gram_eigenpairs(rows)
+    assert sizes[0] == 60
+    assert 0 < sizes[1] <= 20
+    assert relative_error(vectors * values[:, None] @ vectors.mH, rows @ rows.mH) < 1e-14
+    assert (vectors.mH @ vectors - torch.eye(12)).abs().max() < 1e-14
 
 
 @every_metric

@@ -97,9 +97,12 @@ def test_the_pretend_device_counts_each_kind_of_wait():
 
 @each_shape
 @pytest.mark.parametrize("method", ["auto", "cg", "lbfgs"])
-@pytest.mark.parametrize("count", [1, 100])
-def test_an_evaluation_waits_five_times_at_most_on_average(shape, method, count):
-    """Over a whole call, with its checks and its result."""
+@pytest.mark.parametrize(("count", "chunk"), [(1, 16_000), (100, 16_000), (20, 2)])
+def test_an_evaluation_waits_five_times_at_most_on_average(
+    monkeypatch, shape, method, count, chunk
+):
+    """Over a whole call, with its checks and its result. A small chunk stands for a huge batch."""
+    monkeypatch.setattr(_sylvester, "_EIGH_CHUNK", chunk)
     calls = []
     with RemoteDevice() as remote:
         data = targets(count, shape)
@@ -230,7 +233,8 @@ def test_a_hundred_thousand_problems_take_memory_in_proportion(shape):
         return memory
 
     small, large = run(1000), run(100_000)
-    assert large.most_matrices == 16_000
+    assert large.most_matrices <= 16_000
+    assert large.reads <= small.reads + 3
     assert 80 < large.peak / small.peak < 120
 
 

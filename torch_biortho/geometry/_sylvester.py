@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._jacobi import gram_eigenpairs
 from ._layout import is_square
 from ._linalg import identity, norm
 from ._orthonormal import orthonormalise
@@ -39,6 +40,8 @@ def factorise(point: Tensor) -> Sylvester:
 
     A pair that is not finite gets meaningless factors, and does not affect the others.
     """
+    if _would_wait_for_many_chunks(point):
+        return _factorise_by_rotations(point)
     grams = point @ point.mH
     if is_square(point):
         g, P = _eigh_given_inverse(*grams.unbind(-3))
@@ -70,6 +73,20 @@ def factorise_roughly(point: Tensor) -> Sylvester:
         at = torch.from_numpy(wild)
         P[at], _, weights[at] = factorise(point[at])
     return Sylvester(P, P, weights)
+
+
+def _would_wait_for_many_chunks(point: Tensor) -> bool:
+    matrices = point.shape[:-3].numel() * (1 if is_square(point) else 2)
+    return not (point.is_cpu or torch.compiler.is_compiling()) and matrices > _EIGH_CHUNK
+
+
+def _factorise_by_rotations(point: Tensor) -> Sylvester:
+    if is_square(point):
+        g, P = gram_eigenpairs(point.select(-3, 0))
+        return Sylvester(P, P, _weights(g, g.reciprocal()))
+    values, vectors = gram_eigenpairs(point)
+    P, Q = vectors.unbind(-3)
+    return Sylvester(P, Q, _weights(*values.unbind(-2)))
 
 
 def _weights(g: Tensor, h: Tensor) -> Tensor:
