@@ -1,14 +1,17 @@
 """Settings shared by the tests and the docstring examples."""
 
 import collections
+import os
 
 import pytest
 import torch
 
 import torch_biortho as tb
 
-# The suite runs one process a core.
+# The suite runs one process a core. Its workers and their children inherit the variable, without
+# which NumPy's idle threads spin on the other core.
 torch.set_num_threads(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 _FRONT_DOOR = ("test_minimize.py", "test_checks.py", "test_data.py")
 # These use no kernel, or choose their own path.
