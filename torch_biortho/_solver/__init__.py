@@ -8,10 +8,11 @@ steer are NumPy arrays, which cross in one table. To follow a CG step, read:
 2. `_line_search`: `advance` is one round. It tries a step, judges it, accepts it and turns.
 3. `_iterate`: makes the trial and reads its table.
 4. `spaces/_space` and `spaces/_pairs`: the matrix work, which `_wide_pairs` extends for r < n, and
-   `_compiled` replaces with kernels. Now and then, `_choice` scores the metrics.
+   `_compiled` replaces with kernels. When `_comparisons` says so, `_choice` scores the metrics.
 5. `_problem`: calls the user's loss.
 6. `methods/_conjugate`: the next direction.
-7. `_termination`: the one place that gives a status. `_growth` tracks points that run off.
+7. `_termination`: the one place that gives a status. `_growth` tracks points that run off, and
+   `_noise` measures how far the loss can be believed.
 
 A new method is a file in `methods/` and a line in `_settings.METHODS`. A new metric is a line in
 the tables of `geometry/_coordinates`, and its name in `_settings.METRICS`.

@@ -7,29 +7,19 @@ import torch
 from torch import Tensor
 
 from ..geometry import fixed_noise
+from ._comparisons import Comparisons
 from ._problem import Problem
-from ._rows import Mask, Numbers, Rows, cached, choose, column, every, pick, read, some, stored
+from ._rows import Mask, Numbers, cached, choose, column, every, pick, read, some, stored
 from .spaces import Move, Space, Survey, if_finite
 
 # A first step moves a point by this share of its size.
 FIRST_STEP = 0.25
-# Over this share, a smooth loss is as good as quadratic.
-SHORT_STEP = 3e-3
 # A loss is taken to be off by this many rounding errors.
 _ROUNDINGS = 16
-# So many neighbours of a point show what rounding really does to its loss.
-_JITTERS = 4
 # Scaled gradients stay within this factor of 1, where their squares suit float32 in any metric.
 _GRADIENT_RANGE = 1e8
 # float64 has room for more, which spares a converging problem the restart that a new scale costs.
 _DOUBLE_RANGE = 1e32
-# Metrics are compared on each of the first trials, since the choice settles within about ten
-# steps. Later comparisons follow a changing point, twice as the count of trials doubles.
-# Half of them are odd, or a search that refuses every other trial could dodge them all.
-_LATER = [n for k in range(2, 15) for n in (2 << k, (3 << k) + 1)]
-_COMPARED = np.isin(np.arange(2**16), [*range(7), *_LATER])
-# A step is slow if it gains less than this share of what the best one of the point's size would.
-_SLOW_GAIN = 0.1
 
 
 class Trial(NamedTuple):
@@ -53,7 +43,7 @@ class Trial(NamedTuple):
         return self.t / np.maximum(1 - self.slope / self.first_slope, 0.25)
 
 
-class Iterate(Rows):
+class Iterate(Comparisons):
     """Vectors see the loss times `scale`, a power of two. Numbers are in the loss's own units."""
 
     index: np.ndarray = cached()  # the problems' numbers in the batch
@@ -62,7 +52,6 @@ class Iterate(Rows):
     egrad: Tensor = stored("euclidean_gradient")
     scale: Numbers = stored("scale")
     is_scaled: Mask = cached()
-    space: Space = stored("space")
     differential: Tensor = cached()
     gradient: Tensor = cached()  # in the chosen metric, or preconditioned
     steepness: Numbers = stored("steepness")  # their dot product
@@ -74,24 +63,19 @@ class Iterate(Rows):
     sensitivity: Numbers = stored("sensitivity")
     measured_noise: Numbers = stored("measured_noise")
     noise: Numbers = cached()  # of the loss: that, or its `rounding` if that is more
-    trials: np.ndarray = stored("trials")
-    scored: Mask = stored("scored")  # whether the metrics were compared since the last step
-    compares: Mask = cached()  # whether the next trial compares the metrics
-    modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
 
     def __init__(
         self, problem: Problem, space: Space, x: Tensor, loss: Numbers, egrad: Tensor
     ) -> None:
-        rows, zero = len(loss), np.zeros(len(loss))
-        self.problem, self.space, self.index = problem, space, np.arange(rows)
+        super().__init__(space, rows := len(loss))
+        self.problem, self.index, zero = problem, np.arange(rows), np.zeros(rows)
         self.x, self.loss, self.egrad = x, loss, egrad
         space.allocate(x)
         self.differential = self.gradient = x.new_zeros(rows, space.coordinates)
         self.scale = self.calibration = zero + 1.0
         self.steepness = self.gradient_norm = self.reach = self.sensitivity = zero
         self.measured_noise = self.noise = zero
-        self.sizes, self.trials = np.ones((rows, space.pieces)), np.zeros(rows, np.int64)
-        self.is_scaled = self.scored = self.compares = self.modelled = np.zeros(rows, bool)
+        self.sizes, self.is_scaled = np.ones((rows, space.pieces)), np.zeros(rows, bool)
         self._range = _GRADIENT_RANGE if problem.eps > 1e-10 else _DOUBLE_RANGE
 
     @property
@@ -181,9 +165,9 @@ class Iterate(Rows):
         if not every(self.modelled):
             self._count_trials(active)
         compared = None
-        if some(due):  # any fall counts, whether or not the step is taken
-            space.score(numbers[-1], due & (losses < self.loss))
-            self.scored, compared = self.scored | due, (numbers[-1], due)
+        if some(due):
+            compared = numbers[-1], due
+            self._score(*compared, fell=losses < self.loss)
         t = t if share is None else t * numbers[count]
         first_slope, slope, survey = space.findings(*numbers[:count])
         if scaled is not egrad:
@@ -194,22 +178,6 @@ class Iterate(Rows):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
         return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
-
-    def score_slow_step(self, trial: Trial, table: Numbers, compared: Mask) -> None:
-        gain = -trial.t * trial.first_slope
-        if some(slow := compared & (gain < _SLOW_GAIN * self.reach)):
-            self.space.score_slow_step(table, gain * self.scale, slow)
-
-    def consider_learning(self, moved: Mask) -> None:
-        """Begin to learn a metric where none fits. The trust region takes too few steps to."""
-        if some(self.scored) and some(began := self.space.begin_learning(moved & self.scored)):
-            self._count_trials(-self.trials * began)  # a new rival is compared often
-
-    def note_modelled(self, wanted: Mask, modelled: Mask) -> None:
-        """Comparisons of the metrics rest during Newton's steps, and begin again after them."""
-        if some(changed := wanted & (modelled ^ self.modelled)):
-            self.modelled = self.modelled ^ changed
-            self._count_trials(-self.trials * changed)
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""
@@ -233,31 +201,13 @@ class Iterate(Rows):
         self.sensitivity = pick(moved, survey.sensitivity, self.sensitivity)
         self.note_noise(self.measured_noise)
 
-        if some(switched := self.scored) and some(switched := switched & moved):
-            switched, self.scored = space.choose_metric(switched), self.scored & ~moved
+        switched = self._choose_metric(moved)
         space.moved(moved, survey)
         space.refresh(self.x, everyone=some(self.compares) and some(moved & self.compares))
         if some(rescaled := self._rescale(self.reach, moved, self._range)):
             self.differential = space.pull(self.x, self._scaled(self.egrad))
         self.gradient = self.precondition(self.differential)
         return switched, rescaled
-
-    def shows_noise(self, trial: Trial, wanted: Mask) -> Mask:
-        """Whether a short step changed the loss by more or by less than either slope allows."""
-        if not some(short := wanted & (trial.survey.length <= SHORT_STEP)):
-            return short
-        middle, spread = trial.first_slope + trial.slope, np.abs(trial.first_slope - trial.slope)
-        outside = np.abs(trial.change - trial.t * middle / 2) - trial.t * spread / 2
-        return short & (outside > self.noise)
-
-    def jitter(self, wanted: Mask) -> Numbers:
-        """The most that the loss changed when the point's entries were rounded otherwise."""
-        changes, x = [], self.x
-        for errors in fixed_noise(_JITTERS * x.shape[1], seed=0, like=x).view(_JITTERS, -1):
-            other = torch.addcmul(x, x, errors, value=self.problem.eps)
-            on_manifold = self.space.retract(other, torch.zeros_like(self.gradient))
-            changes.append(np.abs(self.visit(on_manifold, wanted).change))
-        return np.fmax.reduce(changes)
 
     def precondition(self, e: Tensor) -> Tensor:
         """The direction of steepest ascent for a differential."""
@@ -329,16 +279,6 @@ class Iterate(Rows):
         difference, size = read((self.egrad - other.egrad).abs().amax(1), self.egrad.abs().amax(1))
         same_loss = np.abs(self.loss - other.loss) <= slack * np.abs(self.loss)
         return same_loss & (difference <= slack * size)
-
-    def reweigh(self, grown: Mask) -> None:
-        """Compare often again, or a block with a stale weight overshoots while others gain."""
-        if self.space.is_weighted:
-            self._count_trials(-self.trials * grown)
-
-    def _count_trials(self, added: np.ndarray | int) -> None:
-        self.trials = self.trials + added
-        if self.space.has_choice:
-            self.compares = _COMPARED.take(self.trials, mode="wrap") & ~self.modelled
 
     def _unscaled(self, survey: Survey) -> Survey:
         sizes, length, sensitivity, reach, distortion = survey

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ._iterate import FIRST_STEP, Iterate, Trial
+from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import Progress
 from .methods import Direction
@@ -55,7 +56,8 @@ class LineSearch(Rows):
         """One round. Returns the problems that moved."""
         trial = at.attempt(self.direction.vector, self.t, active)
         if trial.compared:  # only here, since a quadratic model knows the manifold's curvature
-            at.score_slow_step(trial, *trial.compared)
+            gain = -trial.t * trial.first_slope
+            at.score_slow_step(*trial.compared, gain * at.scale, at.reach * at.scale)
         moved, failed = self._judge(at, progress.within_bounds(at, trial), active)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if some(moved):
@@ -111,7 +113,7 @@ class LineSearch(Rows):
         exhausted[rows] = self._narrow(
             rows, tried, fell[rows], noise[rows], at.problem.eps / length
         )
-        if some(failed := exhausted | at.shows_noise(trial, searching)):
+        if some(failed := exhausted | shows_noise(at, trial, searching)):
             failed = self._fall_back(failed)
         return accepted, failed | active & ~descends
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._growth import GROWN, MOVED_OUT, Growth
 from ._iterate import Iterate, Trial
+from ._noise import jitter
 from ._report import Status
 from ._rows import Mask, Numbers, every, pick, some, stored
 
@@ -266,8 +267,8 @@ class Progress(Growth):
         stuck &= (self.growth <= MOVED_OUT) | (loss <= _ALWAYS_MATERIAL * np.abs(self.first_loss))
         if not some(stuck):
             return stuck
-        jitter = at.jitter(stuck)
-        is_blurred = (eps * jitter < loss) & (loss <= _ZERO_WITHIN * jitter)
+        blur = jitter(at, stuck)
+        is_blurred = (eps * blur < loss) & (loss <= _ZERO_WITHIN * blur)
         return stuck & (is_blurred | (loss <= np.maximum(at.noise, self._nothing(at))))
 
     def strike(self, at: Iterate, unfinished: Mask) -> None:

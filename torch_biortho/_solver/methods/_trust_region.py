@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from .._iterate import FIRST_STEP, SHORT_STEP, Iterate, Trial
+from .._iterate import FIRST_STEP, Iterate, Trial
+from .._noise import SHORT_STEP, measure_noise, shows_noise
 from .._objective import Halt
 from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
@@ -25,12 +26,6 @@ _DEEPEST_CUT, _SLIGHTEST_CUT = 0.25, 0.5
 _MAX_REFUSALS = 30
 # A failed model is not held against a problem whose gradient then falls to this share.
 _REGAINED = 0.25
-# One sample of the noise is often below its usual size.
-_NOISE_MARGIN = 4
-# The share of a step at which noise is as large as before, and smooth terms are not.
-_NEARER = 1 / 8
-# An error above this share of the loss is a sharp feature of it, and no noise.
-_MOST_NOISE = 0.01
 
 
 class TrustRegion(Rows):
@@ -122,8 +117,8 @@ class TrustRegion(Rows):
             t, length = np.fmin(trial.t, t), trial.survey.length
             predicted = t * (step.slope + t * step.curvature / 2)
             ratio = trial.change / predicted
-            if some(noisy := at.shows_noise(trial, searching & ~last)):
-                _measure_noise(at, progress, direction, trial, self.stiffness, noisy)
+            if some(noisy := shows_noise(at, trial, searching & ~last)):
+                measure_noise(at, progress.first_loss, direction, trial, self.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.
             hidden = (-predicted < 10 * at.noise) & (trial.change <= at.noise)
@@ -181,35 +176,3 @@ class TrustRegion(Rows):
             doubted = doubted & (moved | ~hessian.failed)  # the others look again, by differences
         progress.settle(doubted, moved)
         return moved
-
-
-def _measure_noise(
-    at: Iterate,
-    progress: Progress,
-    direction: torch.Tensor,
-    trial: Trial,
-    stiffness: Numbers,
-    wanted: Mask,
-) -> None:
-    """Compare values with slopes, at the trial, at its mirror image and much nearer.
-
-    A wrong gradient's errors cancel between the two sides, and a smooth loss's fall at least
-    with the square of the step. Noise does neither.
-    """
-
-    def error(of: Trial) -> Numbers:
-        return of.change - of.t * (of.first_slope + of.slope) / 2
-
-    def error_at(share: float, problems: Mask) -> Numbers:
-        return error(at.attempt(direction, share * trial.t, problems, lazy=False))
-
-    ahead, behind, near = error(trial), error_at(-1, wanted), error_at(_NEARER, wanted)
-    far = np.fmax(np.abs(ahead), np.abs(behind))
-    if some(smooth := wanted & ~(np.abs(near) > _NEARER**1.5 * far)):
-        # One sample of noise can be small by chance, but it then differs from its mirror image.
-        wanted = wanted & (~smooth | (np.abs(near - error_at(-_NEARER, smooth)) > _NEARER**2 * far))
-    most = _MOST_NOISE * np.maximum(np.abs(at.loss), np.abs(progress.first_loss))
-    # Where terms as large as the curvature cancel, the whole loss can be noise.
-    most = np.fmax(most, _NOISE_MARGIN * at.problem.eps * stiffness)
-    noise = np.minimum(_NOISE_MARGIN * np.abs(ahead + behind), most)
-    at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))

@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from ... import geometry
 from .._rows import Mask, choose, column, some, stored
@@ -23,6 +24,8 @@ _RATE = 0.1
 class LeadingPairs(WidePairs):
     # (rows, pairs): the mean log of ‖ΔΦ‖‖X‖ / ‖ΔΨ‖‖Y‖, or None before any problem has learnt.
     lead: Tensor | None = stored("lead")
+
+    _last_sides: tuple[object, object, Tensor | None] = None, None, None
 
     def allocate(self, x: Tensor) -> None:
         super().allocate(x)
@@ -46,8 +49,12 @@ class LeadingPairs(WidePairs):
         """1 where X leads, −1 where Y does, and 0 elsewhere. None stands for all 0."""
         if self.lead is None or not some(uses := self._on_learnt_metric()):
             return None
-        sides = torch.nn.functional.hardshrink(self.lead * column(uses, self.lead), _LEAD).sign_()
-        return None if sides.is_cpu and not sides.any() else sides.view(-1, 1, 1, 1)
+        lead, metric, sides = self._last_sides
+        if lead is not self.lead or metric is not self.metric:  # a round asks about ten times
+            sides = hardshrink(self.lead * column(uses, self.lead), _LEAD).sign_().view(-1, 1, 1, 1)
+            sides = None if sides.is_cpu and not sides.any() else sides
+            self._last_sides = self.lead, self.metric, sides
+        return sides
 
     def _shares(self) -> Tensor | None:
         """Of a correction, for X and for Y. None stands for half each."""

@@ -52,7 +52,7 @@ class Product(Space):
         return [part.contiguous() for part in parts]
 
     def _by_block(self, sizes: Numbers) -> list[Numbers]:
-        return np.split(sizes, list(itertools.accumulate(b.pieces for b in self.blocks))[:-1], 1)
+        return _columns(sizes, [block.pieces for block in self.blocks])
 
     def _each(self, x: Tensor, *parts: list) -> Iterator[tuple]:
         return zip(self.blocks, self.ambient(x), *parts)
@@ -135,7 +135,8 @@ class Product(Space):
 
     def _weighted(self, parts: list[Tensor], power: int = 1) -> Tensor:
         if not every(self.weights == 1):
-            parts = [part * column(w**power, part) for part, w in zip(parts, self.weights.T)]
+            weights = column(self.weights.T**power, parts[0]).view(len(parts), -1, 1)
+            parts = list(map(torch.mul, parts, weights.unbind()))
         return torch.cat(parts, 1)
 
     def own_gradient(self, x: Tensor, e: Tensor, exact: bool) -> Tensor:
@@ -168,8 +169,7 @@ class Product(Space):
         return list(map(Move, *map(self._tangent, move[:3]), *map(self.ambient, move[3:])))
 
     def _tables(self, table: Numbers) -> list[Numbers]:
-        ends = itertools.accumulate(3 * len(block.metrics) for block in self.blocks)
-        return np.split(table, list(ends)[:-1], axis=1)
+        return _columns(table, [3 * len(block.metrics) for block in self.blocks])
 
     def score(self, table: Numbers, wanted: Mask) -> None:
         tables = self._tables(table)
@@ -246,6 +246,10 @@ class Product(Space):
         shares = self.ambient(share) if isinstance(share, Tensor) else [share] * len(self.blocks)
         parts = self._each(x, self._by_block(growth), shares)
         return torch.cat([block.stretch(*own, factor) for block, *own in parts], 1)
+
+
+def _columns(table: Numbers, widths: list[int]) -> list[Numbers]:
+    return [table[:, end - width : end] for width, end in zip(widths, itertools.accumulate(widths))]
 
 
 def _total(terms: Sequence[Numbers]) -> Numbers:

@@ -1,0 +1,66 @@
+"""When a problem compares its metrics, and when it acts on their scores."""
+
+import numpy as np
+
+from ._rows import Mask, Numbers, Rows, cached, some, stored
+from .spaces import Space
+
+# Metrics are compared on each of the first trials, since the choice settles within about ten
+# steps. Later comparisons follow a changing point, twice as the count of trials doubles.
+# Half of them are odd, or a search that refuses every other trial could dodge them all.
+_LATER = [n for k in range(2, 15) for n in (2 << k, (3 << k) + 1)]
+_COMPARED = np.isin(np.arange(2**16), [*range(7), *_LATER])
+# A step is slow if it gains less than this share of what the best one of the point's size would.
+_SLOW_GAIN = 0.1
+
+
+class Comparisons(Rows):
+    space: Space = stored("space")
+    trials: np.ndarray = stored("trials")
+    scored: Mask = stored("scored")  # whether the metrics were compared since the last step
+    compares: Mask = cached()  # whether the next trial compares the metrics
+    modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
+
+    def __init__(self, space: Space, rows: int) -> None:
+        self.space, self.trials = space, np.zeros(rows, np.int64)
+        self.scored = self.compares = self.modelled = np.zeros(rows, bool)
+
+    def score_slow_step(self, table: Numbers, wanted: Mask, gain: Numbers, reach: Numbers) -> None:
+        """`gain` is the step's fall by its first slope. Like `reach`, it is of the scaled loss."""
+        if some(slow := wanted & (gain < _SLOW_GAIN * reach)):
+            self.space.score_slow_step(table, gain, slow)
+
+    def consider_learning(self, moved: Mask) -> None:
+        """Begin to learn a metric where none fits. The trust region takes too few steps to."""
+        if some(self.scored) and some(began := self.space.begin_learning(moved & self.scored)):
+            self._count_afresh(began)  # a new rival is compared often
+
+    def note_modelled(self, wanted: Mask, modelled: Mask) -> None:
+        """Comparisons rest during Newton's steps, and begin again after them."""
+        if some(changed := wanted & (modelled ^ self.modelled)):
+            self.modelled = self.modelled ^ changed
+            self._count_afresh(changed)
+
+    def reweigh(self, grown: Mask) -> None:
+        """Compare often again, or a block with a stale weight overshoots while others gain."""
+        if self.space.is_weighted:
+            self._count_afresh(grown)
+
+    def _score(self, table: Numbers, compared: Mask, fell: Mask) -> None:
+        """Any fall counts, whether or not the step is taken."""
+        self.space.score(table, compared & fell)
+        self.scored = self.scored | compared
+
+    def _choose_metric(self, moved: Mask) -> Mask:
+        """Returns the problems that switch."""
+        if some(switched := self.scored) and some(switched := switched & moved):
+            switched, self.scored = self.space.choose_metric(switched), self.scored & ~moved
+        return switched
+
+    def _count_afresh(self, wanted: Mask) -> None:
+        self._count_trials(-self.trials * wanted)
+
+    def _count_trials(self, added: np.ndarray | int) -> None:
+        self.trials = self.trials + added
+        if self.space.has_choice:
+            self.compares = _COMPARED.take(self.trials, mode="wrap") & ~self.modelled
