@@ -341,23 +341,33 @@ def test_a_restart_is_confirmed_where_the_whole_loss_is_cancellation(dtype):
     assert result.converged.sum() >= 30
 
 
+def mapped(H, points):
+    images = points @ H[..., :2].mT + H[..., None, :, 2]
+    return images[..., :2] / images[..., 2:]
+
+
+def transfer_error(X, Y, p, q):
+    return squares(mapped(X, p) - q) + squares(mapped(Y, q) - p)
+
+
+def test_the_slope_of_a_stiff_direction_at_a_far_minimum_is_not_taken_for_a_tail():
+    spread = torch.tensor([[0.1, 0.1, 20], [0.1, 0.1, 20], [1e-4, 1e-4, 0]])
+    X0, p = torch.eye(3).repeat(100, 1, 1), 640 * torch.rand(100, 40, 2)
+    q = mapped(X0 + spread * torch.randn_like(X0), p) + torch.randn_like(p) / 2
+    result = tb.minimize(transfer_error, X0, data=(p, q), method="trust-region", max_iter=60)
+    assert result.converged.sum() >= 90
+    assert not (result.status == tb.Status.DIVERGED).any()
+
+
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_a_homography_in_pixels_is_found_in_single_precision(method):
     """Its entries differ by 400,000, so norms say little of what rounding does to the loss."""
     answer = torch.tensor([[1.1, 0.1, 40], [-0.05, 0.9, -25], [1e-4, 2e-4, 1]], dtype=torch.float64)
-
-    def mapped(H, points):
-        images = points @ H[..., :2].mT + H[..., None, :, 2]
-        return images[..., :2] / images[..., 2:]
-
-    def cost(X, Y, p, q):
-        return squares(mapped(X, p) - q) + squares(mapped(Y, q) - p)
-
     p = 640 * torch.rand(24, 40, 2, dtype=torch.float64)
     q = mapped(answer, p) + torch.randn_like(p)
-    least = tb.minimize(cost, answer.repeat(24, 1, 1), data=(p, q)).loss
+    least = tb.minimize(transfer_error, answer.repeat(24, 1, 1), data=(p, q)).loss
     X0, data = torch.eye(3).repeat(24, 1, 1), (p.float(), q.float())
-    result = tb.minimize(cost, X0, data=data, method=method, max_iter=200)
+    result = tb.minimize(transfer_error, X0, data=data, method=method, max_iter=200)
     assert (result.converged & (result.loss < 1.001 * least)).sum() >= 21
 
 

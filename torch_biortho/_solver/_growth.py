@@ -80,6 +80,8 @@ class Growth(Rows):
         """
         # Beside a singular pair a model is easily fooled, so only the slope shows what is left.
         left = np.where(failed | self._has_lost_digits(at), at.reach, np.fmin(at.reach, promise))
+        # A gain far above the noise would have been taken, so more slope only shows stiffness.
+        left = np.minimum(left, _CLEAR * at.noise)
         fall, eps = self._last_fall(at), at.problem.eps
         # The last growth gained less than noise and the remaining gradient can resolve. The
         # rounding of x counts in full only while the gain is a trifle anyway.
