@@ -20,7 +20,9 @@ SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (3
 # Real pairs of these sizes take one lane of a vector each.
 TINY = [(n, n) for n in range(2, 7)]
 
-each_metric = pytest.mark.parametrize("learnt", [False, True], ids=["fixed", "learnt"])
+each_metric = pytest.mark.parametrize(
+    "learnt", [False, [5.0, 0, -5, 5, 0], [15.0, 5, -15, 15, 0]], ids=["fixed", "learnt", "alone"]
+)
 
 # With the switch set to a build, a missing build is an error.
 pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="torch does their work")
@@ -101,16 +103,15 @@ def inputs(shape, dtype, rows=ROWS):
     return x, torch.randn_like(x), torch.randn(rows, space(shape, dtype).coordinates, dtype=x.dtype)
 
 
-def add_learnt_metric(pairs):
-    """All problems learn, and all but one use it. Of a wide pair, X, Y or neither leads."""
+def add_learnt_metric(pairs, leads):
+    """All problems learn, and all but one use it. X, Y or neither leads."""
     pairs.expect(["learnt.left", "lead"])
     pairs.scores[:], pairs.metric = 0, (len(pairs.metrics) - 1) * (np.arange(ROWS) != 3)
     generator = torch.Generator().manual_seed(0)
     for factor in (pairs.learnt.L, pairs.learnt.R):
         dtype = factor.dtype.to_real() if factor.shape[2] < factor.shape[3] else factor.dtype
         factor += torch.randn(factor.shape, dtype=dtype, generator=generator) / 5 / factor.shape[2]
-    if hasattr(pairs, "lead"):
-        pairs.lead += torch.tensor([[5.0], [0], [-5], [5], [0]])
+    pairs.lead += torch.tensor(leads)[:, None]
 
 
 def learnt_factors(pairs, x, ambient, a):
@@ -125,7 +126,7 @@ def results(shape, dtype, *vectors, learnt=False):
     with np.errstate(all="ignore"):
         pairs = space(shape, dtype, vectors[0].contiguous())
         if learnt:
-            add_learnt_metric(pairs)
+            add_learnt_metric(pairs, learnt)
         found = operations(pairs, *vectors) | (learnt_factors(pairs, *vectors) if learnt else {})
     return {name: torch.as_tensor(value).double() for name, value in found.items()}
 
@@ -279,7 +280,7 @@ def test_a_wrong_array_is_refused(build):
         kernels.pull(x, x.to("meta"))
     with pytest.raises(ValueError, match="must be contiguous"):
         kernels.factorise(x, pairs.P.mT, pairs.Q, pairs.weights, wanted, 0.0)
-    add_learnt_metric(pairs)
+    add_learnt_metric(pairs, [0] * ROWS)
     *fixed, L, R = pairs.chosen_metric()
     for wrong in ((L[:-1], R), (L, R[:, :, :2]), (L, R.flatten(1)), (L[..., :2], R)):
         with pytest.raises(ValueError, match="wrong shape"):

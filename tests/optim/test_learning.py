@@ -244,6 +244,22 @@ def test_a_cost_of_one_half_gains_too(half, dtype):
     assert work(auto) < work(fixed) / 1.5
 
 
+@pytest.mark.parametrize("half", [0, 1])
+def test_the_half_that_a_cost_ignores_stays_small_while_the_other_turns_far(half):
+    """Kept in its first span, it grows into the thousands, and the other half crawls."""
+    D = torch.randn(24, 8, 30, dtype=torch.float64) * torch.logspace(0, 2.5, 8)[:, None]
+    T, largest = orthonormal(24, 2, 8) @ D + torch.randn_like(D[:, :2]), []
+    result = tb.minimize(
+        lambda X, Y, D, T: squares((X, Y.mT)[half] @ D - T),
+        orthonormal(24, 2, 8),
+        data=(D, T),
+        callback=lambda now: largest.append(squares((now.Y, now.X)[half]).max().sqrt()),
+    )
+    assert result.converged.all()
+    assert relative_error(result.loss, squares(T @ D.pinverse() @ D - T)) < 1e-9
+    assert max(largest) < 100
+
+
 def leading_run():
     torch.manual_seed(0)
     with torch.device("cpu"):
@@ -276,7 +292,7 @@ def test_a_stored_leading_half_goes_on_to_the_minimum():
 
 
 @each_field
-@pytest.mark.parametrize("lead", [5.0, -5.0])
+@pytest.mark.parametrize("lead", [5.0, -5.0, 15.0, -15.0])
 def test_a_leading_half_moves_straight_and_has_the_right_hessian(lead, dtype, device):
     pair = conditioned_pair(2, 5, dtype=dtype)[None]
     space = space_of([Block(0, tb.Biorthogonal(), (2, 2, 5), dtype)], (1,), device, "auto")

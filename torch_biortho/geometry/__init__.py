@@ -33,7 +33,7 @@ from ._kernels import (
 from ._layout import PAIR_DIMS, is_square, join, require_matching, shape_fault, split, unpack
 from ._linalg import fixed_noise, identity, norm, solve
 from ._manifold import Biorthogonal
-from ._metrics import METRICS
+from ._metrics import METRICS, pseudo_inverses
 from ._newton import square_newton, wide_newton
 from ._parameter import (
     as_tensor,
@@ -92,6 +92,7 @@ __all__ = [
     "norm",
     "normal",
     "parameter",
+    "pseudo_inverses",
     "repair",
     "replace_half",
     "require_finite",

@@ -14,12 +14,12 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 8
+_INTERFACE = 9
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
-# The last two are the learnt one, where X or Y leads and the other half keeps XY = I.
+# The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
     *("euclidean", "invariant", "relative", "roughly euclidean"),
-    *("learnt", "learnt, X leads", "learnt, Y leads"),
+    *("learnt", "learnt, X leads", "learnt, X alone", "learnt, Y alone", "learnt, Y leads"),
 )
 # The most steps of history that `descend` takes.
 KERNEL_HISTORY = 256

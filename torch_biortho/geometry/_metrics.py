@@ -56,6 +56,13 @@ def _inverse_roots(grams: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factors, I, upper=False)
 
 
+def pseudo_inverses(point: Tensor) -> Tensor:
+    """(Y⁺, X⁺), stored like a pair. However rough its Gram matrix, each inverts its half."""
+    roots = _inverse_roots(point @ point.mH)
+    rough = roots.mH @ (roots @ point)
+    return (rough + (identity(point) - rough @ point.mH) @ point.flip(-3)).flip(-3)
+
+
 @full_precision
 def _invariant_inner(point: Tensor, u: Tensor, v: Tensor | None) -> Tensor:
     """tr(UᴴG⁻¹U') + tr(VH⁻¹V'ᴴ)."""

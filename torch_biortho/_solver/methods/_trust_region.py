@@ -107,7 +107,7 @@ class TrustRegion(Rows):
         """
         t, searching = np.ones(len(active)), active & (step.length > 0)
         moved, led_on, was_hidden = np.zeros((3, len(active)), dtype=bool)
-        bend = torch.zeros_like(step.vector)
+        bend, lesson = torch.zeros_like(step.vector), None
         for refusals in range(_MAX_REFUSALS):
             if not some(searching):
                 break
@@ -117,6 +117,9 @@ class TrustRegion(Rows):
             t, length = np.fmin(trial.t, t), trial.survey.length
             predicted = t * (step.slope + t * step.curvature / 2)
             ratio = trial.change / predicted
+            if refusals == 0 and some(long := searching & (length > SHORT_STEP)):
+                gain = np.where(long, -t * step.slope * at.scale, np.nan)
+                lesson = trial.move.step, trial.differential.clone(), gain
             if some(noisy := shows_noise(at, trial, searching & ~last)):
                 measure_noise(at, progress.first_loss, direction, trial, self.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
@@ -142,6 +145,8 @@ class TrustRegion(Rows):
             share = t * step.slope / (2 * (t * step.slope - trial.change))
             t = np.where(bent, t, t * np.fmax(share, _DEEPEST_CUT).clip(max=_SLIGHTEST_CUT))
             was_hidden = hidden
+        if lesson:  # only now, since the model and its bend were made for the old path
+            at.space.learn_path(*lesson)
         return moved, led_on
 
     def _next_radius(self, step: Step, t: Numbers, ratio: Numbers) -> Numbers:

@@ -14,9 +14,9 @@ from ._compiled import CompiledSquare, CompiledWide
 from ._flat import Flat
 from ._geoopt import Geoopt, PositiveDefinite
 from ._leading import LeadingPairs
-from ._pairs import SquarePairs
 from ._product import Product
 from ._space import Space
+from ._straight import StraightPairs
 
 
 class Block(NamedTuple):
@@ -123,4 +123,4 @@ def _space(
     (r, n), arguments = shape[-2:], (shape, dtype, manifold.metric, metric, block.dtype)
     if math.prod(shape[:-3]) == 1 and (kernels := kernels_for(r, n, dtype, device)):
         return (CompiledSquare if r == n else CompiledWide)(kernels, *arguments)
-    return (SquarePairs if r == n else LeadingPairs)(*arguments)
+    return (StraightPairs if r == n else LeadingPairs)(*arguments)

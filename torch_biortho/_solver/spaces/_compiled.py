@@ -11,8 +11,9 @@ from .._rows import Mask, Numbers, every
 from ._kronecker import PULL, RATE
 from ._leading import LeadingPairs
 from ._learning import LEARNT
-from ._pairs import TOWARDS_POLE, Pairs, SquarePairs
+from ._pairs import TOWARDS_POLE, Pairs
 from ._space import Distance, Move, Survey
+from ._straight import StraightPairs
 
 # From this size, `eigh` beats the kernel on wide and complex pairs.
 _EIGH_FROM = 64
@@ -47,7 +48,7 @@ class Compiled(Pairs):
         return numbers, self.P, self.Q, self.weights, self.learnt.L, self.learnt.R
 
     def _leaders(self) -> np.ndarray | int:
-        """1 where X leads, 2 where Y does, and 0 elsewhere."""
+        """How many places after the learnt metric each problem's own is, in KERNEL_METRICS."""
         return 0
 
     def gradient(self, x: Tensor, e: Tensor) -> Tensor:
@@ -108,8 +109,10 @@ class Compiled(Pairs):
         self.kernels.learn(x, *self.chosen_metric(), *move[:3], wanted, RATE, PULL)
 
 
-class CompiledSquare(Compiled, SquarePairs):
+class CompiledSquare(Compiled, StraightPairs):
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
+        if (sides := self._sides()) is not None and sides.numpy()[active].any():
+            return super().advance(x, direction, t, active)
         step, moved, share = self.kernels.advance(x, direction, t, active, TOWARDS_POLE)
         return step, moved, None if every(share == 1.0) else share, direction
 
@@ -123,7 +126,7 @@ class CompiledSquare(Compiled, SquarePairs):
 class CompiledWide(Compiled, LeadingPairs):
     def _leaders(self) -> np.ndarray | int:
         sides = self._sides()
-        return 0 if sides is None else sides.numpy().ravel().astype(np.int64) % 3
+        return 0 if sides is None else sides.numpy().ravel().astype(np.int64) % 5
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         given = (x, *self.chosen_metric(), direction, t, active, TOWARDS_POLE)

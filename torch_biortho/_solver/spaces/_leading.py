@@ -8,15 +8,15 @@ from collections.abc import Collection
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
 
 from ... import geometry
 from .._rows import Mask, choose, column, some, stored
 from ._space import Move
 from ._wide_pairs import WidePairs
 
-# A half leads if its gradient changes e³ = 20 times as much. One step counts for at most e²⁰.
-_LEAD, _MOST_LEAD = 3.0, 20.0
+# A half leads if its gradient changes e³ = 20 times as much, and from e¹⁰ the other is ignored.
+# One step counts for at most e²⁰.
+_LEAD, _ALONE, _MOST_LEAD = 3.0, 10.0, 20.0
 # The share of the running mean that a step replaces.
 _RATE = 0.1
 
@@ -46,44 +46,53 @@ class LeadingPairs(WidePairs):
             self.lead = choose(moved & self._learners(), self.lead.lerp(lead, _RATE), self.lead)
 
     def _sides(self) -> Tensor | None:
-        """1 where X leads, −1 where Y does, and 0 elsewhere. None stands for all 0."""
+        """1 where X leads, 2 where Y is ignored, and their negatives. None stands for all 0."""
         if self.lead is None or not some(uses := self._on_learnt_metric()):
             return None
         lead, metric, sides = self._last_sides
         if lead is not self.lead or metric is not self.metric:  # a round asks about ten times
-            sides = hardshrink(self.lead * column(uses, self.lead), _LEAD).sign_().view(-1, 1, 1, 1)
+            lead = (self.lead * column(uses, self.lead)).view(-1, 1, 1, 1)
+            sides = lead.sign() * (lead.abs() > _LEAD) * (1 + (lead.abs() > _ALONE))
             sides = None if sides.is_cpu and not sides.any() else sides
             self._last_sides = self.lead, self.metric, sides
         return sides
 
-    def _shares(self) -> Tensor | None:
-        """Of a correction, for X and for Y. None stands for half each."""
-        sides = self._sides()
-        return None if sides is None else torch.cat([1 - sides, 1 + sides], 1) / 2
+    def _takers(self, x: Tensor, undecided: float = 0.5) -> Tensor | None:
+        """The (A, B) by which (CA, BC) cancels a defect C. None stands for (X, Y)/2.
+
+        Where X leads that is (0, Y), which keeps Y's span. An ignored Y would then grow without
+        bound as X turns away from that span, so it takes the least change, by (0, X⁺).
+        """
+        if (sides := self._sides()) is None:
+            return None
+        pairs, alone = self._pairs(x), sides.abs() > 1
+        if not alone.is_cpu or alone.any():
+            pairs = torch.where(alone, geometry.pseudo_inverses(pairs), pairs)
+        shares = torch.cat([sides < 0, sides > 0], 1).to(x.dtype)
+        return pairs * shares.masked_fill_(sides == 0, undecided)
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:
-        if (shares := self._shares()) is None:
+        if (takers := self._takers(x)) is None:
             return super()._lift(x, e)
-        multiplier = geometry.spread_adjoint(self._pairs(x), self._pairs(e) * shares)
+        multiplier = geometry.spread_adjoint(takers, self._pairs(e))
         return e - self.flat(geometry.normal(self._pairs(x), multiplier), len(x))
 
     def _drop(self, x: Tensor, ambient: Tensor) -> Tensor:
-        if (shares := self._shares()) is None:
+        if (takers := self._takers(x)) is None:
             return super()._drop(x, ambient)
         defect = geometry.defect(self._pairs(x), self._pairs(ambient))
-        return ambient - self.flat(geometry.spread(self._pairs(x), defect) * shares, len(x))
+        return ambient - self.flat(geometry.spread(takers, defect), len(x))
 
     def swerve(self, x: Tensor, a: Tensor) -> Tensor | None:
         aside = super().swerve(x, a)
-        if (shares := self._shares()) is None:
+        if (takers := self._takers(x, undecided=0)) is None:
             return aside
         U, Vh = self._pairs(a).unbind(1)
-        own = self.flat(geometry.spread(self._pairs(x), -U.bmm(Vh.mH)) * shares.floor(), len(x))
+        own = self.flat(geometry.spread(takers, -U.bmm(Vh.mH)), len(x))
         return own if aside is None else own + aside
 
     def _multiplier(self, x: Tensor, egrad: Tensor) -> Tensor:
         multiplier = super()._multiplier(x, egrad)
-        if (shares := self._shares()) is None:
+        if (takers := self._takers(x)) is None:
             return multiplier
-        uneven = self._pairs(egrad) * (shares - 0.5)
-        return multiplier + geometry.spread_adjoint(self._pairs(x), uneven)
+        return multiplier + geometry.spread_adjoint(takers - self._pairs(x) / 2, self._pairs(egrad))

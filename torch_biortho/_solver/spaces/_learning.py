@@ -36,8 +36,7 @@ class Learning(Space):
             self.softness = np.column_stack([self.softness, np.zeros(rows)])
 
     def align(self, states: Sequence["Learning"]) -> None:
-        learners = (state for state in states if state.learnt is not None)
-        keys = {key for state in learners for key, _, _ in state.stored_fields()}
+        keys = {key for state in states for key, _, _ in state.stored_fields()}
         for state in states:
             state.expect(keys)
 

@@ -165,6 +165,10 @@ class Product(Space):
         for block, at, own in self._each(x, self._moves(move)):
             block.learn(at, own, moved)
 
+    def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
+        for block, own_a, own_e in zip(self.blocks, self._tangent(a), self._tangent(e)):
+            block.learn_path(own_a, own_e, gain)
+
     def _moves(self, move: Move) -> list[Move]:
         return list(map(Move, *map(self._tangent, move[:3]), *map(self.ambient, move[3:])))
 

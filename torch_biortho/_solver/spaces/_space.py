@@ -226,6 +226,9 @@ class Space(MetricChoice, abc.ABC):
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         """Fit the learnt metric to the step from x."""
 
+    def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
+        """Learn to `swerve` from a step, the differential at its end, and its gain or NaN."""
+
     def refresh(self, x: Tensor, everyone: bool) -> None:
         """Renew what the metrics keep, for the problems that need it or for `everyone`."""
 

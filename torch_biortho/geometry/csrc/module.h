@@ -18,8 +18,8 @@
 
 namespace {
 
-// Raise it, and _INTERFACE of _kernels.py, when a function or a kernel changes its arguments.
-constexpr int kInterface = 8;
+// Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
+constexpr int kInterface = 9;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;

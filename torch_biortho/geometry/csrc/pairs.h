@@ -6,7 +6,10 @@
 
 namespace {
 
-enum Metric { kEuclidean, kInvariant, kRelative, kRoughlyEuclidean, kLearnt, kXLeads, kYLeads };
+enum Metric {
+  kEuclidean, kInvariant, kRelative, kRoughlyEuclidean,
+  kLearnt, kXLeads, kXAlone, kYAlone, kYLeads
+};
 
 // From this size, two products cost less than the solve of a Cayley step.
 constexpr int kSeriesFrom = 32;
@@ -25,6 +28,7 @@ struct Factors {
   T *L, *R;    // of the learnt metric, with `depth` rows of R for each matrix
   int depth;
   T share;  // of a wide pair's correction that X takes, where it is oblique
+  bool alone;  // whether the half that takes it all is ignored by the loss
 };
 
 template <class T>
@@ -51,11 +55,11 @@ class Pair : public Layout<T> {
   }
 
   // The oblique projection onto the tangent space.
-  NOINLINE void drop(T share, const T* ambient, T* a) const {
+  NOINLINE void drop(const Factors<T>& factors, const T* ambient, T* a) const {
     if (square()) return restrict(Z, X, ambient, 0.5, a);
     M U = load(ambient, n), V = load(ambient + half(), n), C = cross(Z, X, U, V);
-    store_product(a, C, X, -share, U.data);
-    store_product(a + half(), adjoint(C), Z, share - 1, V.data);
+    store_product(a, C, taker(0, factors), -factors.share, U.data);
+    store_product(a + half(), adjoint(C), taker(1, factors), factors.share - 1, V.data);
   }
 
   NOINLINE void push(const T* a, T* ambient) const { extend(X, Z, a, 1, ambient); }
@@ -63,7 +67,10 @@ class Pair : public Layout<T> {
   // The adjoint of `drop`.
   NOINLINE void lift(int, const Factors<T>& factors, const T* e, T* ambient) const {
     if (square()) return extend(Z, X, e, 0.5, ambient);
-    restrict(X, Z, e, 1, ambient, factors.share, 1 - factors.share);
+    M U = load(e, n), V = load(e + half(), n);
+    M of_X = product(U, transposed(taker(0, factors)), factors.share);
+    M multiplier = product(taker(1, factors), transposed(V), 1 - factors.share, of_X.data);
+    less_normal(U, V, multiplier, ambient);
   }
 
   Kronecker<T> learnt(const Factors<T>& factors, int which) const {
@@ -82,7 +89,7 @@ class Pair : public Layout<T> {
         const int first = k * half();
         store(learnt(factors, k).gradient(load(lifted.data + first, n)), free.data + first);
       }
-      drop(factors.share, free.data, a);
+      drop(factors, free.data, a);
     } else if (square() && metric == kEuclidean) {
       M P = load(factors.P, r), weights = load_weights(factors.weights), E = load(e, n);
       const double top = factors.rough && sizeof(T) > 4 ? largest_if_mild(factors.weights) : 0;
@@ -119,7 +126,7 @@ class Pair : public Layout<T> {
   }
 
   NOINLINE void project(int metric, const Factors<T>& factors, const T* ambient, T* a) const {
-    if (metric != kEuclidean) return drop(factors.share, ambient, a);
+    if (metric != kEuclidean) return drop(factors, ambient, a);
     M e = scratch();
     if (square()) pull(ambient, e.data);
     gradient(metric, factors, square() ? e.data : ambient, a);
@@ -139,8 +146,8 @@ class Pair : public Layout<T> {
   NOINLINE void swerve(int metric, const Factors<T>& factors, const T* a, T* out) const {
     M UV = product(load(a, n), transposed(load(a + half(), n)));
     if (metric != kEuclidean) {
-      store_product(out, UV, X, -factors.share);
-      return store_product(out + half(), adjoint(UV), Z, factors.share - 1);
+      store_product(out, UV, taker(0, factors), -factors.share);
+      return store_product(out + half(), adjoint(UV), taker(1, factors), factors.share - 1);
     }
     M weights = load_weights(factors.weights);
     M multiplier = sylvester(load(factors.P, r), load(factors.Q, r), weights, UV);
@@ -203,16 +210,26 @@ class Pair : public Layout<T> {
     if (square()) {
       return store_product(out, B, transposed(V), -factor, product(U, transposed(A), factor).data);
     }
-    M C = product(B, transposed(V), beta, product(U, transposed(A), alpha).data);
-    store_product(out, C, B, -1, U.data);
-    store_product(out + half(), adjoint(C), A, -1, V.data);
+    less_normal(U, V, product(B, transposed(V), beta, product(U, transposed(A), alpha).data), out);
+  }
+
+  NOINLINE void less_normal(const M& U, const M& V, const M& multiplier, T* out) const {
+    store_product(out, multiplier, Z, -1, U.data);
+    store_product(out + half(), adjoint(multiplier), X, -1, V.data);
+  }
+
+  // The rows by which X (0) or Z (1) takes its share of a correction, as in _leading.py.
+  NOINLINE M taker(int which, const Factors<T>& factors) const {
+    const M &own = which ? Z : X, &other = which ? X : Z;
+    if (!factors.alone || factors.share == which) return own.view();
+    M gram = product(other, transposed(other)), rough = solve(definite(gram), other);
+    return product(shifted(product(rough, transposed(other)), -1), own, -1, rough.data);
   }
 
   NOINLINE void remove_normal(const Factors<T>& factors, const T* e, T* a) const {
     M U = load(e, n), V = load(e + half(), n), weights = load_weights(factors.weights);
-    M multiplier = sylvester(load(factors.P, r), load(factors.Q, r), weights, cross(Z, X, U, V));
-    store_product(a, multiplier, Z, -1, U.data);
-    store_product(a + half(), adjoint(multiplier), X, -1, V.data);
+    M P = load(factors.P, r), Q = load(factors.Q, r);
+    less_normal(U, V, sylvester(P, Q, weights, cross(Z, X, U, V)), a);
   }
 
   NOINLINE void extend(const M& A, const M& B, const T* a, T factor, T* out) const {

@@ -37,7 +37,8 @@ struct Row {
   Factors<T> all_factors() {
     Factors<T> all = factors<T>();
     all.L = take<T>(), all.R = take<T>(), all.depth = depth;
-    all.share = chosen == kXLeads ? 0 : chosen == kYLeads ? 1 : 0.5;
+    all.share = chosen < kXLeads ? 0.5 : chosen >= kYAlone;
+    all.alone = chosen == kXAlone || chosen == kYAlone;
     return all;
   }
   template <class T>
