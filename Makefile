@@ -16,7 +16,7 @@ KERNELS := torch_biortho/geometry/csrc
 # The last two flags each halve the time to build. Without inlining, a report names each function.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-inline -O1
 
-.PHONY: demo test test-torch-path test-sanitized lint bench always
+.PHONY: demo test test-torch-path sanitized-kernels test-sanitized lint bench always
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -30,12 +30,16 @@ test-torch-path: .venv/.dev
 	TORCH_BIORTHO_KERNELS=torch $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TEST_OPTIONS) -m solver \
 		--ignore tests/nn --ignore tests/shapes
 
-# Runs the kernels' own tests on a copy of the package that is built with the sanitizers.
-test-sanitized: .venv/.dev
-	rm -rf build/sanitized
-	CFLAGS="$(SANITIZERS)" CXXFLAGS="$(SANITIZERS)" $(BIN)/python setup.py --quiet build \
-		--build-base build/sanitized --build-lib build/sanitized --parallel 2
-	cp -r conftest.py pyproject.toml tests build/sanitized
+sanitized-kernels: .venv/.torch
+	CFLAGS="$(SANITIZERS)" CXXFLAGS="$(SANITIZERS)" $(BIN)/python setup.py --quiet build_ext \
+		--build-temp build/sanitized-objects --build-lib build/sanitized-kernels
+
+# Runs the kernels' own tests on a copy of the package that has only those builds.
+test-sanitized: .venv/.dev sanitized-kernels
+	rm -rf build/sanitized && mkdir build/sanitized
+	cp -r conftest.py pyproject.toml tests torch_biortho build/sanitized
+	rm -f build/sanitized/torch_biortho/geometry/*.so
+	cp -r build/sanitized-kernels/torch_biortho build/sanitized
 	cd build/sanitized && TORCH_BIORTHO_KERNELS=baseline ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/optim/test_kernels.py
@@ -57,10 +61,14 @@ bench: .venv/.bench
 		rm -rf .venv && $(PYTHON) -m venv .venv; \
 	fi
 
-# One stamp for each extra. torch goes first, so that no other package picks its build.
-$(STAMPS): .venv/.%: .venv/pyvenv.cfg setup.cfg setup.py $(wildcard $(KERNELS)/*) .ci/constraints.txt
+# torch goes first, so that no other package picks its build.
+.venv/.torch: .venv/pyvenv.cfg .ci/constraints.txt
 	@echo "== Set-up, step 1 of 2: torch. The first time, this takes a minute or more."
 	$(INSTALL) --requirement .ci/constraints.txt
+	@touch $@
+
+# One stamp for each extra.
+$(STAMPS): .venv/.%: .venv/.torch setup.cfg setup.py $(wildcard $(KERNELS)/*)
 	@echo "== Set-up, step 2 of 2: torch-biortho, its compiled kernels and the extra '$*'."
 	$(INSTALL) --editable ".[$*]"
 	@touch $@

@@ -47,6 +47,11 @@ class RemoteDevice(TorchDispatchMode):
     `dtypes` are those that the device has held, and `calls` the operators that it has run.
     """
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Nothing here is compiled, and torch's guard against that takes a sixth of the time."""
+        return False
+
     def __init__(self):
         super().__init__()
         self.reads = self.uploads = 0
