@@ -38,18 +38,13 @@ def pytest_configure(config):
 
 
 def _without_repeats(items):
-    """In a grid, a named method takes one dtype, in turns. The default method takes them all.
-
-    The run that repeats the grids without the kernels also takes the named methods in turns.
-    """
-    cells, in_turns = collections.defaultdict(list), ["dtype"]
-    if os.environ.get("TORCH_BIORTHO_KERNELS") == "torch":
-        in_turns += ["method", "solver"]
+    """In a grid, a named method takes one dtype, in turns. The default method takes them all."""
+    cells = collections.defaultdict(list)
     for item in items:
         given = item.callspec.params if hasattr(item, "callspec") else {}
         method = getattr(given.get("solver"), "_method", given.get("method"))
-        if item.path.name in _GRIDS and method in _NAMED_METHODS:
-            others = repr([value for name, value in given.items() if name not in in_turns])
+        if item.path.name in _GRIDS and method in _NAMED_METHODS and "dtype" in given:
+            others = repr([value for name, value in given.items() if name != "dtype"])
             cells[item.originalname, others].append(item)
     repeats = {item for cell in cells.values() for item in cell}
     repeats -= {cell[turn % len(cell)] for turn, cell in enumerate(cells.values())}
