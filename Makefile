@@ -16,7 +16,7 @@ KERNELS := torch_biortho/geometry/csrc
 # The last two flags each halve the time to build. Without inlining, a report names each function.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-inline -O1
 
-.PHONY: demo test test-torch-path sanitized-kernels test-sanitized lint bench always
+.PHONY: demo test test-torch-path test-sanitized lint bench always
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -30,12 +30,14 @@ test-torch-path: .venv/.dev
 	TORCH_BIORTHO_KERNELS=torch $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TEST_OPTIONS) -m solver \
 		--ignore tests/nn --ignore tests/shapes
 
-sanitized-kernels: .venv/.torch
+# A failed build is no error to setup.py, so an older one must not be there to stand in for it.
+build/sanitized-kernels: .venv/.torch Makefile setup.py $(wildcard $(KERNELS)/*)
+	rm -rf $@
 	CFLAGS="$(SANITIZERS)" CXXFLAGS="$(SANITIZERS)" $(BIN)/python setup.py --quiet build_ext \
-		--build-temp build/sanitized-objects --build-lib build/sanitized-kernels
+		--build-temp build/sanitized-objects --build-lib $@
 
 # Runs the kernels' own tests on a copy of the package that has only those builds.
-test-sanitized: .venv/.dev sanitized-kernels
+test-sanitized: .venv/.dev build/sanitized-kernels
 	rm -rf build/sanitized && mkdir build/sanitized
 	cp -r conftest.py pyproject.toml tests torch_biortho build/sanitized
 	rm -f build/sanitized/torch_biortho/geometry/*.so
