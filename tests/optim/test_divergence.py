@@ -279,8 +279,15 @@ def test_a_pair_is_not_driven_singular_while_a_free_variable_travels(method, dty
     def cost(X, Y, w, T):
         return squares(X - T) + (w.log() + 1e4 / w).sum(1)
 
-    result = tb.minimize(cost, X0, free=[w0], data=[T], method=method, max_iter=300)
+    largest = torch.zeros(512, dtype=dtype)
+
+    def watch(now):
+        largest.copy_(largest.maximum(now.Y.norm(dim=(1, 2))))
+
+    options = {"method": method, "max_iter": 300, "callback": watch}
+    result = tb.minimize(cost, X0, free=[w0], data=[T], **options)
     assert result.converged.all()
+    assert (largest > 30).sum() <= 2
     assert (result.loss - 2 * (math.log(1e4) + 1)).abs().max() < 1e-3
     assert result.evaluations.double().mean() < 140
 

@@ -285,6 +285,12 @@ def test_a_wrong_array_is_refused(build):
     for wrong in ((L[:-1], R), (L, R[:, :, :2]), (L, R.flatten(1)), (L[..., :2], R)):
         with pytest.raises(ValueError, match="wrong shape"):
             kernels.project(x, *fixed, *wrong, x)
+    S, R, c = x.new_zeros(ROWS, 4, 18), x.new_zeros(ROWS, 4, 4), x.new_zeros(ROWS, 4)
+    loops, gamma = geometry.kernels_for(1, 18, x.dtype, CPU), np.ones(ROWS)
+    assert torch.equal(loops.second_loop(x, S, S, R, c, c, gamma), -x)
+    for wrong in ((S, S[:, :3], R, c, c), (S[..., :9], S, R, c, c), (S, S, R, c, c[:, :3])):
+        with pytest.raises(ValueError, match="wrong shape"):
+            loops.second_loop(x, *wrong, gamma)
     with pytest.raises(ValueError, match="No kernel"):
         geometry.Kernels(_kernels._builds()[build], 4, 3, 1).pull(x, x)
 
@@ -353,6 +359,102 @@ def test_lbfgs_takes_the_same_steps_on_both_paths(shape, dtype, metric, build, m
     found = tb.minimize(cost, X0, **options)
     monkeypatch.setenv(SWITCH, "torch")
     assert relative_error(found.X, tb.minimize(cost, X0, **options).X) < 1e-9
+
+
+def mixed_space(shapes, dtype, x=None):
+    """A size stands for a plain parameter, and (r, n) for a pair. All use each of their metrics."""
+    kinds = [(None, (s,)) if isinstance(s, int) else (tb.Biorthogonal(), (2, *s)) for s in shapes]
+    result = space_of([Block(0, *kind, dtype) for kind in kinds], (), CPU, "auto")
+    if x is not None:
+        result.allocate(x)
+        parts = zip(result.blocks, result.ambient(x)) if shapes[1:] else [(result, x)]
+        for block, own in parts:
+            block.metric = np.arange(ROWS) % len(block.metrics)
+            if block.is_pairs:
+                block.P, block.Q, block.weights = block._factorise(own)
+        if shapes[1:]:
+            result.weights = np.geomspace(0.1, 10, ROWS * len(shapes)).reshape(ROWS, -1)
+    return result
+
+
+def mixed_inputs(shapes, dtype):
+    """Plain entries differ in size, and some are zero."""
+
+    def plain(size):
+        x = torch.randn(ROWS, size, dtype=dtype).view(dtype.to_real())
+        return x * 10 ** torch.randn_like(x) * (torch.rand_like(x) < 0.9)
+
+    x = torch.cat([plain(s) if isinstance(s, int) else points(s, dtype) for s in shapes], 1)
+    a = torch.randn(ROWS, mixed_space(shapes, dtype).coordinates, dtype=x.dtype)
+    return x, torch.randn_like(x), a
+
+
+def mixed_results(shapes, dtype, x, ambient, a):
+    """The longest steps are cut short, by one block or by another."""
+    t, active = np.geomspace(1e-4, 30, ROWS), np.arange(ROWS) != 1
+    with np.errstate(all="ignore"):
+        space = mixed_space(shapes, dtype, x.contiguous())
+        a, e = space.carry(x, a), space.pull(x, ambient)
+        step, moved, share, heading = space.advance(x, a, t, active)
+        next_e, chord, numbers = space.examine(moved, 2 * ambient, x, e, a, heading)
+        *slopes, survey = space.findings(*map(np.asarray, numbers))
+        table = space.compare(x, Move(step, e, next_e, chord, ambient, 2 * ambient))
+    share = np.ones(ROWS) if share is None else share
+    found = (moved, share, step, heading, next_e, chord, space.gradient(x, e), *slopes, *survey[:4])
+    return [torch.as_tensor(value).double().reshape(ROWS, -1) for value in (*found, table)]
+
+
+MIXTURES = [[1], [7], [16], [131], [(3, 3), 2], [5, (3, 7), 1], [(8, 8), (2, 5)]]
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("shapes", MIXTURES, ids=str)
+def test_plain_and_mixed_variables_agree_with_their_torch_form(shapes, dtype, build, monkeypatch):
+    vectors = mixed_inputs(shapes, dtype)
+    assert mixed_space(shapes, dtype).is_compiled
+    found = mixed_results(shapes, dtype, *vectors)
+    assert found[1][0] == 1 > found[1][-1]
+    monkeypatch.setenv(SWITCH, "torch")
+    assert not mixed_space(shapes, dtype).is_compiled
+    for number, expected in enumerate(mixed_results(shapes, dtype, *vectors)):
+        slack = 2000 * torch.finfo(dtype).eps * expected.abs().max()
+        assert (found[number] - expected).abs().max() <= slack, number
+
+
+@pytest.mark.parametrize("shapes", [[7], [(3, 3), 2], [5, (3, 7), 1]], ids=str)
+@pytest.mark.parametrize("fault", [torch.nan, torch.inf])
+@pytest.mark.parametrize("place", [0, -1])
+def test_a_broken_direction_moves_no_block_and_affects_no_other(shapes, fault, place, build):
+    x, ambient, a = mixed_inputs(shapes, torch.float64)
+    sound = mixed_results(shapes, torch.float64, x, ambient, a)
+    a[2, place] = fault
+    strided = (v.T.contiguous().T for v in (x, ambient, a))
+    moved, share, *_ = found = mixed_results(shapes, torch.float64, *strided)
+    assert torch.equal(moved[2], x[2])
+    assert share[2].isnan()
+    for value, expected in zip(found, sound):
+        torch.testing.assert_close(value[[0, 1, 3, 4]], expected[[0, 1, 3, 4]])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(5, 5), (3, 7)], ids=str)
+@pytest.mark.parametrize("history", [1, 3, 20])
+def test_lbfgs_moves_free_variables_alike_on_both_paths(shape, dtype, history, build, monkeypatch):
+    monkeypatch.setattr(type(space(shape, dtype)), "factor_tolerance", 0.0)
+    cost, X0, _ = known_problem(*shape, dtype, (3,))
+
+    def coupled(X, Y, b):
+        return cost(X, Y) + 30 * (b - X[..., 0] ** 2).abs().square().sum(1)
+
+    def run():
+        options = {"method": "lbfgs", "history_size": history, "max_iter": 8}
+        return tb.minimize(coupled, X0, free=[X0[..., 1]], **options)
+
+    found = run()
+    monkeypatch.setenv(SWITCH, "torch")
+    expected = run()
+    assert relative_error(found.X, expected.X) < 1e-9
+    assert relative_error(*found.free, *expected.free) < 1e-9
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (8, 8)], ids=str)

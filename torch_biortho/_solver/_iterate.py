@@ -107,7 +107,7 @@ class Iterate(Comparisons):
         norms = self.norms(measured=True)
         table = read(*norms, *self.space.examine(self.x, *given)[2])
         survey = self._unscaled(self.space.findings(*table[len(norms) :])[2])
-        self.sizes, _, self.sensitivity, self.reach, _ = survey
+        self.sizes, _, self.sensitivity, self.reach = survey[:4]
         self.note_norms(table[: len(norms)], np.ones_like(finite))
         self.note_noise(self.measured_noise)
         switched = self.space.choose_first_metric(self.x, self.differential, self.sizes)
@@ -281,8 +281,8 @@ class Iterate(Comparisons):
         return same_loss & (difference <= slack * size)
 
     def _unscaled(self, survey: Survey) -> Survey:
-        sizes, length, sensitivity, reach, distortion = survey
-        return Survey(sizes, length, sensitivity / self.scale, reach / self.scale, distortion)
+        sensitivity, reach = survey.sensitivity / self.scale, survey.reach / self.scale
+        return survey._replace(sensitivity=sensitivity, reach=reach)
 
     def _scaled(self, egrad: Tensor) -> Tensor:
         return egrad * column(self.scale, egrad) if some(self.is_scaled) else egrad

@@ -22,6 +22,9 @@ _NARROW = 0.1
 # small, since it stays in whatever the cost ignores. The metric may see nothing of what it does to
 # a small half, so it is also held to the second share of the step's relative length.
 _NUDGE, _MOST_NUDGE = 0.002, 0.1
+# The gain of other variables can hide that a pair overshoots, until it is thrown close to singular.
+# So from the first of these lengths a swing ends the search, and beyond the second it is refused.
+_SOME_SWING, _MOST_SWING = 0.1, 0.5
 # Columns of a bracket's end. Values and slopes are in units of the first slope's magnitude.
 _T, _VALUE, _SLOPE = range(3)
 _ORIGIN = np.array([0.0, 0.0, -1.0])
@@ -98,6 +101,9 @@ class LineSearch(Rows):
         acceptable = np.abs(slope) <= self.direction.slope_left
         if some(at.modelled):  # the curvature condition serves a history, and they keep none
             acceptable |= at.modelled & (slope < 0)
+        if (swing := trial.survey.swing) is not None:
+            acceptable |= (swing > _SOME_SWING) & (slope < 0)
+            value = np.where(swing > _MOST_SWING, np.nan, value)
         if trial.t is not self.t:
             acceptable |= (t < self.t) & (slope < 0)  # the retraction goes no further
         if any_later := some(later := self.refused.astype(bool)):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 9
+_INTERFACE = 10
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -87,6 +87,18 @@ class Kernels:
     before_step: Callable[..., tuple[Tensor, np.ndarray, np.ndarray]]
     # (x, the optimizer's step, β, α, damping, longest step, share of a sole lead) -> feasible pair
     after_step: Callable[..., Tensor]
+    # For plain vectors, which have r = 1. The first four take x and its `typical` magnitudes, and
+    # then what their namesakes above do, with a number for the metric and the longest step for the
+    # pole. They leave out the heading, the differential, the distortion and the ambient vectors.
+    flat_gradient: Callable[..., Tensor]
+    flat_advance: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
+    flat_examine: Callable[..., tuple[Tensor, np.ndarray]]
+    flat_compare: Callable[..., np.ndarray]
+    # `descend` in any space, before and after the metric.
+    # (covector, S, Y, R⁻¹, curvatures, s, y, ⟨s, y⟩, slot or -1) -> q, α
+    first_loop: Callable[..., tuple[Tensor, Tensor]]
+    # (M⁻¹q, S, Y, R⁻¹, curvatures, α, γ) -> the ambient direction
+    second_loop: Callable[..., Tensor]
 
     def __init__(self, module: ModuleType, r: int, n: int, parts: int) -> None:
         dtypes = np.dtype("float32"), np.dtype("float64")

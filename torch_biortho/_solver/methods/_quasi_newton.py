@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry import KERNEL_HISTORY, Kernels
+from ...geometry import KERNEL_HISTORY, Kernels, kernels_for
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, every, pick, rows_of, some, stored, upload
 from ._direction import Direction
@@ -51,6 +51,8 @@ class QuasiNewton(Direction):
         slots = self._slots
         self.S, self.Y = (x.new_zeros(len(x), slots, x.shape[1]) for _ in range(2))
         self.R_inverse, self.sy = x.new_zeros(len(x), slots, slots), x.new_zeros(len(x), 1, slots)
+        fits = slots <= KERNEL_HISTORY
+        self._loops = kernels_for(1, x.shape[1], x.dtype, x.device) if fits else None
 
     def restart(self, at: Iterate, wanted: Mask) -> None:
         self.covector = choose(wanted, at.covector(), self.covector)
@@ -100,9 +102,8 @@ class QuasiNewton(Direction):
                 *given, *news, self.covector, self.gamma, wanted, self.vector
             )
         else:
-            if some(learning):
-                self._learn(*news)
-            self.vector = choose(wanted, at.space.project(at.x, self._descent(at)), self.vector)
+            descent = at.space.project(at.x, self._descent(at, *news))
+            self.vector = choose(wanted, descent, self.vector)
         if every(learning) or every(self.pairs > 0):
             return np.ones(len(wanted))
         # With no curvature learnt, the direction has no natural length.
@@ -117,7 +118,14 @@ class QuasiNewton(Direction):
             return None
         return at.space.kernels if self._slots <= KERNEL_HISTORY else None
 
-    def _descent(self, at: Iterate) -> Tensor:
+    def _descent(self, at: Iterate, s: Tensor, y: Tensor, sy: Numbers, slots: np.ndarray) -> Tensor:
+        """The ambient direction, once s and y are in these slots. A slot of -1 takes nothing."""
+        if self._loops:
+            history = (self.S, self.Y, self.R_inverse, self.sy)
+            q, alpha = self._loops.first_loop(self.covector, *history, s, y, sy, slots)
+            return self._loops.second_loop(at.precondition_covector(q), *history, alpha, self.gamma)
+        if some(slots >= 0):
+            self._learn(s, y, sy, slots)
         q = self.covector.unsqueeze(1)  # vectors are rows, (rows, 1, length)
         alpha = q.bmm(self.S.mT).bmm(self.R_inverse.mT)
         q = torch.baddbmm(q, alpha, self.Y, alpha=-1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...geometry import Biorthogonal, kernels_for, require_supported, working_dtype
 from ._compiled import CompiledSquare, CompiledWide
-from ._flat import Flat
+from ._flat import CompiledFlat, Flat
 from ._geoopt import Geoopt, PositiveDefinite
 from ._leading import LeadingPairs
 from ._product import Product
@@ -115,7 +115,9 @@ def _space(
 ) -> Space:
     manifold, shape = block.manifold, block.shape
     if block.kind == "flat":
-        return Flat(shape, dtype, metric)
+        flat = Flat(shape, dtype, metric)
+        kernels = kernels_for(1, flat.size, dtype.to_real(), device)
+        return CompiledFlat(kernels, shape, dtype, metric) if kernels else flat
     if block.kind == "geoopt":
         is_definite = isinstance(manifold, geoopt.SymmetricPositiveDefinite)
         kind = PositiveDefinite if is_definite else Geoopt

@@ -27,6 +27,7 @@ class Compiled(Pairs):
     """One pair for each problem. Its factors are changed in place."""
 
     kernels: Kernels
+    is_compiled, tables = True, 1
 
     def __init__(self, kernels: Kernels, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -1,11 +1,13 @@
 """Plain parameters."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...geometry import norm
-from .._rows import Numbers, dot, stored
-from ._space import Gradient, Retreats, Share, Space, stretched
+from ...geometry import Kernels, norm
+from .._rows import Mask, Numbers, dot, every, stored
+from ._space import Gradient, Move, Retreats, Share, Space, Survey, stretched
 
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}
@@ -81,3 +83,32 @@ class Flat(Space):
 
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         return norm(e * self._magnitudes(x), 1)
+
+
+class CompiledFlat(Flat):
+    """With kernels for the operations of a first-order round."""
+
+    is_compiled, tables = True, 1
+
+    def __init__(self, kernels: Kernels, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._kernels = kernels
+
+    def gradient(self, x: Tensor, e: Tensor) -> Tensor:
+        return self._kernels.flat_gradient(x, self.typical, self.metric, e)
+
+    def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
+        given = (x, self.typical, direction, t, active, _LONGEST_STEP)
+        step, moved, share = self._kernels.flat_advance(*given)
+        return step, moved, None if every(share == 1.0) else share, direction
+
+    def examine(self, x: Tensor, *vectors: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
+        chord, table = self._kernels.flat_examine(x, self.typical, *vectors)
+        return vectors[0], chord, [table]
+
+    def findings(self, *numbers: Numbers) -> tuple[Numbers, Numbers, Survey]:
+        (table,) = numbers
+        return table[0], table[1], Survey(table[2:3].T, table[3], table[4], table[5])
+
+    def compare(self, x: Tensor, move: Move) -> Any:
+        return self._kernels.flat_compare(x, self.typical, *move[:3])[: 3 * len(self.metrics)].T

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Mask, Numbers, column, every, stored
+from .._rows import Mask, Numbers, column, every, read, some, stored
 from ._space import Bend, Gradient, Move, Retreats, Share, Space, Survey
 
 # The blocks' weights follow their curvatures once one is off by this factor. A block that goes
@@ -24,6 +25,8 @@ class Product(Space):
     blocks: list[Space] = stored("blocks")
     weights: Numbers = stored("weights")  # (rows, blocks), on the inverse metrics
 
+    _columns: tuple[Numbers | None, Sequence[Tensor]] = None, ()  # the weights, on the device
+
     def __init__(self, blocks: list[Space], metric: str | None) -> None:
         self.blocks = blocks
         self.is_weighted = self.has_choice = metric == "auto"
@@ -37,6 +40,7 @@ class Product(Space):
         self.separable = all(block.separable for block in blocks)
         self._has_complex = any(block.dtype.is_complex for block in blocks)
         self.is_pairs = all(block.is_pairs for block in blocks)
+        self.is_compiled = all(block.is_compiled for block in blocks)
 
     def ambient(self, flat: Tensor) -> list[Tensor]:
         """Each block's columns of a point or an ambient vector."""
@@ -88,6 +92,24 @@ class Product(Space):
         limits = [share for share in shares if share is not None]
         return functools.reduce(torch.minimum, limits) if limits else None
 
+    def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
+        """Where a block cuts its step short, all of them step again by that share."""
+        if not self.is_compiled:
+            return super().advance(x, direction, t, active)
+        parts = list(self._each(x, self._tangent(direction)))
+
+        def each_by(t: Numbers) -> Iterator[tuple]:
+            return zip(*[block.advance(at, d, t, active) for block, at, d in parts])
+
+        steps, points, shares, headings = each_by(t)
+        share = None
+        if cuts := [cut for cut in shares if cut is not None]:
+            share = functools.reduce(np.minimum, read(*cuts))
+            steps, points, _, headings = each_by(t * share)
+        if any(heading is not d for heading, (_, _, d) in zip(headings, parts)):
+            direction = torch.cat(headings, 1)
+        return torch.cat(steps, 1), torch.cat(points, 1), share, direction
+
     def bend(self, x: Tensor, egrad: Tensor, length: Tensor) -> Bend:
         bends = [b.bend(at, g, length) for b, at, g in self._each(x, self.ambient(egrad))]
 
@@ -121,23 +143,26 @@ class Product(Space):
         raise NotImplementedError("Each block has its own metrics.")
 
     def gradient(self, x: Tensor, e: Tensor) -> Tensor:
-        return self._weighted([b.gradient(at, v) for b, at, v in self._each(x, self._tangent(e))])
+        parts = self._each(x, self._tangent(e))
+        return torch.cat(self._weighted([b.gradient(at, v) for b, at, v in parts]), 1)
 
     def covector(self, x: Tensor, e: Tensor, gradient: Tensor) -> Tensor:
-        unweighted = self._tangent(self._weighted(self._tangent(gradient), -1))
-        return torch.cat(
-            [b.covector(*v) for b, *v in self._each(x, self._tangent(e), unweighted)], 1
-        )
+        unweighted = self._weighted(self._tangent(gradient), torch.div)
+        parts = self._each(x, self._tangent(e), unweighted)
+        return torch.cat([block.covector(*own) for block, *own in parts], 1)
 
     def ambient_gradient(self, x: Tensor, covector: Tensor) -> Tensor:
         parts = self._each(x, self.ambient(covector))
-        return self._weighted([b.ambient_gradient(at, v) for b, at, v in parts])
+        return torch.cat(self._weighted([b.ambient_gradient(at, v) for b, at, v in parts]), 1)
 
-    def _weighted(self, parts: list[Tensor], power: int = 1) -> Tensor:
-        if not every(self.weights == 1):
-            weights = column(self.weights.T**power, parts[0]).view(len(parts), -1, 1)
-            parts = list(map(torch.mul, parts, weights.unbind()))
-        return torch.cat(parts, 1)
+    def _weighted(self, parts: list[Tensor], apply: Callable = torch.mul) -> list[Tensor]:
+        weights, columns = self._columns
+        if weights is not self.weights:  # they seldom change, and a round needs them four times
+            weights, columns = self.weights, ()
+            if not every(weights == 1):
+                columns = column(weights.T, parts[0]).view(len(parts), -1, 1).unbind()
+            self._columns = weights, columns
+        return list(map(apply, parts, columns)) if columns else parts
 
     def own_gradient(self, x: Tensor, e: Tensor, exact: bool) -> Tensor:
         parts = self._each(x, self._tangent(e))
@@ -151,10 +176,10 @@ class Product(Space):
         return torch.cat([torch.as_tensor(b.compare(at, own)) for b, at, own in parts], 1)
 
     def begin_learning(self, wanted: Mask) -> Mask:
-        return np.any([block.begin_learning(wanted) for block in self.blocks], 0)
+        return _either([block.begin_learning(wanted) for block in self.blocks])
 
     def stop_learning(self, wanted: Mask) -> Mask:
-        switched = np.any([block.stop_learning(wanted) for block in self.blocks], 0)
+        switched = _either([block.stop_learning(wanted) for block in self.blocks])
         return switched | self.choose_metric(switched)
 
     @property
@@ -184,8 +209,9 @@ class Product(Space):
             block.score(own, wanted)
             # The gradient of a block that hardly moved was changed by the others. Taking that for
             # stiffness would make it move less still.
-            starved = (work < least_work)[:, None] & (before != 0)
-            block.softness = np.where(starved, np.maximum(block.softness, before), block.softness)
+            if some(starved := work < least_work):
+                kept = starved[:, None] & (before != 0) & (before > block.softness)
+                block.softness = np.where(kept, before, block.softness)
 
     def score_slow_step(self, table: Numbers, gain: Numbers, wanted: Mask) -> None:
         """The blocks move together, so they share the gain as they do the step's curvature."""
@@ -196,27 +222,34 @@ class Product(Space):
 
     def choose_metric(self, wanted: Mask) -> Mask:
         """Each block's inverse curvature is the weight that gives the whole the best score."""
-        switched = np.any([block.choose_metric(wanted) for block in self.blocks], 0)
-        softness = np.stack([block.of_chosen(block.softness) for block in self.blocks], 1)
+        switched = _either([block.choose_metric(wanted) for block in self.blocks])
+        softness = np.array([block.of_chosen(block.softness) for block in self.blocks])
         known = softness != 0  # a block whose gradient has not changed counts as average
-        mean = softness.sum(1, keepdims=True) / known.sum(1, keepdims=True).clip(1)
-        weights = np.exp((softness - mean) * known)
-        switched |= wanted & (np.ptp(np.log(weights / self.weights), axis=1) > np.log(_REWEIGH))
-        self.weights = np.where(switched[:, None], weights, self.weights)
+        weights = np.exp((softness - _total(softness) / np.maximum(known.sum(0), 1)) * known)
+        changes = weights / self.weights.T
+        if some(switched := switched | wanted & (changes.max(0) > _REWEIGH * changes.min(0))):
+            self.weights = np.where(switched, weights, self.weights.T).T
         return switched
 
-    def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
-        parts = self._each(x, self.ambient(step), self.ambient(egrad), self._tangent(e))
-        return [tensor for block, *arguments in parts for tensor in block.measure(*arguments)]
+    def examine(self, x: Tensor, *vectors: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
+        parts = self._each(x, *map(self.ambient, vectors[:2]), *map(self._tangent, vectors[2:]))
+        es, chords, tables = zip(*[block.examine(*own) for block, *own in parts])
+        return torch.cat(es, 1), torch.cat(chords, 1), [*itertools.chain(*tables)]
 
-    def survey(self, *measured: Numbers) -> Survey:
-        each = [b.survey(*measured[4 * i : 4 * i + 4]) for i, b in enumerate(self.blocks)]
-        sizes, lengths, sensitivities, reaches, distortions = zip(*each)
-        return Survey(
-            np.hstack(sizes),
-            np.max(lengths, 0),
-            *map(_total, (sensitivities, reaches, distortions)),
-        )
+    def findings(self, *numbers: Numbers) -> tuple[Numbers, Numbers, Survey]:
+        left = iter(numbers)
+        each = [block.findings(*itertools.islice(left, block.tables)) for block in self.blocks]
+        first_slopes, slopes, surveys = zip(*each)
+        sizes, lengths, *terms, _ = zip(*surveys)
+        length = functools.reduce(np.maximum, lengths)
+        first_slope, swing = _total(first_slopes), None
+        for block, (own_first_slope, own_slope, own) in zip(self.blocks, each):
+            if block.is_pairs and some(climbs := own_slope > 0):
+                is_minor = 2 * own_first_slope > first_slope
+                swing = np.maximum(own.length * (climbs & is_minor), 0 if swing is None else swing)
+        sensitivity, reach, distortion = map(_total, terms)
+        survey = Survey(np.concatenate(sizes, 1), length, sensitivity, reach, distortion, swing)
+        return first_slope, _total(slopes), survey
 
     def speed(self, x: Tensor, a: Tensor) -> Tensor:
         return torch.stack([b.speed(at, v) for b, at, v in self._each(x, self._tangent(a))]).amax(0)
@@ -230,7 +263,7 @@ class Product(Space):
 
     def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
         parts = zip(self.blocks, self._by_block(sizes), self._by_block(start_sizes))
-        return np.max([block.excess(now, start, eps) for block, now, start in parts], 0)
+        return functools.reduce(np.maximum, [b.excess(now, start, eps) for b, now, start in parts])
 
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         parts, gradients = self.ambient(x), self.ambient(egrad)
@@ -256,5 +289,9 @@ def _columns(table: Numbers, widths: list[int]) -> list[Numbers]:
     return [table[:, end - width : end] for width, end in zip(widths, itertools.accumulate(widths))]
 
 
-def _total(terms: Sequence[Numbers]) -> Numbers:
+def _either(masks: Iterable[Mask]) -> Mask:
+    return functools.reduce(np.logical_or, masks)
+
+
+def _total(terms: Iterable[Numbers]) -> Numbers:
     return functools.reduce(np.add, terms)

@@ -35,6 +35,8 @@ class Survey(NamedTuple):
     reach: Numbers
     # By how much the step has changed the metric, where old factors can stand in for new ones.
     distortion: Numbers | float = 0.0
+    # Its length in a block of pairs that ends up climbing, while others give most of the slope.
+    swing: Numbers | None = None
 
 
 class Move(NamedTuple):
@@ -99,6 +101,10 @@ class Space(MetricChoice, abc.ABC):
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
+    # Whether kernels take its steps, so that the host knows at once if one was cut short.
+    is_compiled = False
+    # How many arrays `examine` gives to `findings`.
+    tables = 6
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype) -> None:
         """`dtype` is the one to compute in, complex if the block is."""
@@ -290,9 +296,9 @@ class Space(MetricChoice, abc.ABC):
         s, y = move.step, move.next_differential - move.differential
         return dot(s, y), self.squared_norm_in(metric, x, s), dot(y, self.gradient_in(metric, x, y))
 
-    @abc.abstractmethod
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
         """The four tensors that `survey` needs of a point and the ambient step to it."""
+        raise NotImplementedError
 
     def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
         return Survey(sizes, length, rounding, reach)

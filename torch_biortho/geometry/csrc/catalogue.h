@@ -4,6 +4,7 @@
 
 #include "kernels.h"
 #include "tiny.h"
+#include "vectors.h"
 
 namespace {
 
@@ -18,6 +19,7 @@ void at_point(const Layout<T>& layout, Row row) {
 // Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
 //   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
 //   h a history's vectors  o its overlaps        c its curvatures
+//   v a plain vector       k a history of those
 //   x, y and z real matrices in the shapes of X, of Y and of a stored pair
 //   l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
@@ -62,6 +64,12 @@ const Kernel kKernels[] = {
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
+    {"flat_gradient", "vviv", "v", FLAT(flat_gradient)},
+    {"flat_advance", "vvvdbs", "vvd", FLAT(flat_advance)},
+    {"flat_examine", "vvvvvvv", "v6", FLAT(flat_examine)},
+    {"flat_compare", "vvvvv", "6", FLAT(flat_compare)},
+    {"first_loop", "vKKOCvvdi", "vc", FLAT(first_loop)},
+    {"second_loop", "vkkoccd", "v", FLAT(second_loop)},
 };
 
 }  // namespace

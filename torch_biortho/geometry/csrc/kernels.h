@@ -2,6 +2,7 @@
 
 #pragma once
 
+#include "history.h"
 #include "newton.h"
 #include "row.h"
 #include "training.h"
@@ -16,6 +17,18 @@ NOINLINE double inner(const T* a, const T* b, int count) {
 template <class T>
 double length(const T* a, int count) {
   return std::sqrt(inner(a, a, count));
+}
+
+template <class T>
+bool is_finite(const T* a, int count) {
+  auto is_sound = [](T entry) { return std::isfinite(entry); };
+  return is_sound(inner(a, a, count)) || std::all_of(a, a + count, is_sound);
+}
+
+// The larger, or NaN if either is.
+template <class T>
+T larger(T a, T b) {
+  return a > b || std::isnan(a) ? a : b;
 }
 
 // Σ |aᵢbᵢ|.
@@ -98,7 +111,7 @@ void speed(const Pair<T>& x, Row row) {
   x.push(row.take<T>(), pushed.data);
   const double of_X = length(pushed.data, half) / length(point, half);
   const double of_Y = length(pushed.data + half, half) / length(point + half, half);
-  *row.take<double>() = of_X > of_Y || std::isnan(of_X) ? of_X : of_Y;
+  *row.take<double>() = larger(of_X, of_Y);
 }
 
 template <class T>
@@ -120,9 +133,7 @@ double cut_short(const Pair<T>& x, const T* direction, double t, double limit, T
 template <class T>
 double land(const Pair<T>& x, const T* point, const T* step, double share, T* moved) {
   x.retract(step, moved);
-  auto is_finite = [](T entry) { return std::isfinite(entry); };
-  if (is_finite(inner(moved, moved, x.ambient()))) return share;
-  if (std::all_of(moved, moved + x.ambient(), is_finite)) return share;
+  if (is_finite(moved, x.ambient())) return share;
   std::copy_n(point, x.ambient(), moved);
   return std::numeric_limits<double>::quiet_NaN();
 }
@@ -282,45 +293,24 @@ void secant(const Pair<T>& x, Row row) {
 
 template <class T>
 void descend(const Pair<T>& x, Row row) {
-  const int metric = row.metric(), slots = row.slots;
-  const ptrdiff_t size = x.ambient();
+  const int metric = row.metric();
   const Factors<T> factors = row.all_factors<T>();
-  T *S = row.take<T>(), *Y = row.take<T>(), *R = row.take<T>(), *curvatures = row.take<T>();
+  History<T> history(row, x.ambient());
   const T *s = row.take<T>(), *y = row.take<T>();
   const T sy = *row.take<double>();
   const int64_t slot = *row.take<int64_t>();
   const T* covector = row.take<T>();
   const T gamma = *row.take<double>();
-  const bool wanted = *row.take<bool>(), learning = 0 <= slot && slot < slots;
+  const bool wanted = *row.take<bool>();
   const T* old = row.take<T>();
   T* direction = row.take<T>();
   if (!wanted) return void(std::copy_n(old, x.tangent(), direction));
 
-  if (learning) {
-    std::copy_n(s, size, S + slot * size), std::copy_n(y, size, Y + slot * size);
-    std::fill_n(R + slot * slots, slots, T(0));
-    for (int i = 0; i < slots; i++) R[i * slots + slot] = 0;
-    R[slot * slots + slot] = 1 / sy, curvatures[slot] = sy;
-  }
-  int used = slots;  // the slots fill in order
-  while (used && R[(used - 1) * (slots + 1)] == 0) used--;
-  T overlaps[2 * kMostRows], alpha[kMostRows];
-  const ptrdiff_t next = row.index + 1 < row.rows ? slots * size : 0;
-  overlaps_with<T, 2>(overlaps, S, {covector, y}, used, size, next);
-  if (learning) {
-    for (int i = 0; i < used; i++) alpha[i] = -dot(R + i * slots, overlaps + used, used) / sy;
-    for (int i = 0; i < used; i++) R[i * slots + slot] = i == slot ? 1 / sy : alpha[i];
-  }
   Matrix<T> first = x.scratch(), second = x.scratch();
-  T *q = first.data, *r = metric == kEuclidean ? q : second.data;
-  for (int i = 0; i < used; i++) alpha[i] = dot(R + i * slots, overlaps, used);
-  combine<T>(q, 1, covector, alpha, Y, used, size);
+  T *q = first.data, *r = metric == kEuclidean ? q : second.data, alpha[kMostRows];
+  history.first_loop(s, y, sy, slot, covector, q, alpha);
   if (r != q) x.ambient_gradient(metric, factors, q, r);
-  overlaps_with<T, 1>(overlaps, Y, {r}, used, size, next);
-  for (int i = 0; i < used; i++) overlaps[i] = alpha[i] * curvatures[i] - gamma * overlaps[i];
-  std::fill_n(alpha, used, T(0));
-  for (int i = 0; i < used; i++) add(alpha, alpha, overlaps[i], R + i * slots, used);
-  combine<T>(q, -gamma, r, alpha, S, used, size);
+  history.second_loop(r, alpha, gamma, q);
   x.project(metric, factors, q, direction);
 }
 

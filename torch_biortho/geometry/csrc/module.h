@@ -19,7 +19,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 9;
+constexpr int kInterface = 10;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -65,7 +65,7 @@ class Call {
     if (view.ndim < 1) return refuse(PyExc_ValueError, "has no dimensions");
     const Py_ssize_t rows = rows_of(letter, view.ndim, view.shape[0]);
     if (number == 0) rows_ = rows, real_ = std::strcmp(view.format, "f") ? 'd' : 'f';
-    if (letter == 'h' && !slots_ && view.ndim == 3 && view.shape[1] <= kMostRows) {
+    if (std::strchr("hk", letter) && !slots_ && view.ndim == 3 && view.shape[1] <= kMostRows) {
       slots_ = view.shape[1];
     }
     if (letter == 'm' && view.ndim == 4) {
@@ -93,7 +93,7 @@ class Call {
       case 'x': return add_result(letter, {rows_, shape_.r, shape_.n});
       case 'y': return add_result(letter, {rows_, shape_.n, shape_.r});
       case 'z': return add_result(letter, {rows_, 2, shape_.r, shape_.n});
-      case 'p': case 't': return add_result(letter, {rows_, length});
+      case 'p': case 't': case 'v': case 'c': return add_result(letter, {rows_, length});
       case 'd': return add_result(letter, {rows_});
       default: return add_result(letter, {length, rows_});
     }
@@ -135,7 +135,7 @@ class Call {
     const int number = count_++, dimensions = sizes.size() - is_unbatched_;
     const Py_ssize_t* first = sizes.begin() + is_unbatched_;
     const Py_ssize_t bytes = entries(letter) * item_size(letter);
-    const bool vector = std::strchr("ptxyz", letter);
+    const bool vector = std::strchr("ptvcxyz", letter);
     views_[number].obj = nullptr, copies_[number] = nullptr;
     steps_[number] = vector ? bytes : sizeof(double);
     if (vector && exchange.is_open()) {
@@ -186,12 +186,13 @@ class Call {
     switch (letter) {
       case 'p': case 'z': return shape_.ambient();
       case 't': return shape_.tangent();
-      case 'x': case 'y': return shape_.half();
+      case 'v': case 'x': case 'y': return shape_.half();
       case 'f': return shape_.factor();
       case 'l': return shape_.matrices() * shape_.factor();
       case 'm': return size_t(shape_.matrices()) * depth_ * shape_.n * shape_.parts;
       case 'w': return shape_.r * shape_.r;
       case 'h': return size_t(slots_) * shape_.ambient();
+      case 'k': return size_t(slots_) * shape_.half();
       case 'o': return slots_ * slots_;
       case 'c': return slots_;
       default: return std::isdigit(letter) ? letter - '0' : 1;
