@@ -13,19 +13,20 @@ REAL, COMPLEX = torch.float64, torch.complex128
 
 
 class Problem(NamedTuple):
-    cost: Callable[..., Tensor]  # cost(X, Y, *data)
+    cost: Callable[..., Tensor]  # cost(X, Y, *free, *data)
     data: tuple[Tensor, ...]
     X0: Tensor
     Y0: Tensor
     minimum: float
+    free: tuple[Tensor, ...] = ()  # their starts
 
     def to(self, device: torch.device, single: bool) -> "Problem":
         def moved(tensor: Tensor) -> Tensor:
             narrow = torch.complex64 if tensor.is_complex() else torch.float32
             return tensor.to(device, narrow if single else tensor.dtype).contiguous()
 
-        data = tuple(map(moved, self.data))
-        return self._replace(data=data, X0=moved(self.X0), Y0=moved(self.Y0))
+        data, free = tuple(map(moved, self.data)), tuple(map(moved, self.free))
+        return self._replace(data=data, free=free, X0=moved(self.X0), Y0=moved(self.Y0))
 
 
 def _problem(cost: Callable[..., Tensor], data: tuple, X0: Tensor, minimum: Any) -> Problem:

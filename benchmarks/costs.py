@@ -5,8 +5,9 @@ Hessian product counts as an evaluation, and a miss as the whole budget and the 
 
 The synthetic costs recover a planted pair, take matrix roots, do PCA and ICA, diagonalise, balance
 and more, real and complex, some from badly conditioned starts. The applied ones use real tables, a
-photograph, uneven weights, and models of springs. torch has a strong-Wolfe search and a history of
-10, and writes Y as inv(X), or as Z inv(XZ) if X is wide.
+photograph, uneven weights, and models of springs. Those with `free` variables are small and well
+scaled, which suits torch. It has a strong-Wolfe search and a history of 10, and writes Y as inv(X),
+or as Z inv(XZ) if X is wide.
 
 The time of one evaluation is the mean over the first 40 of the paper's problem, setting up
 included. The default method has finished after about 11, so setting up weighs more in its figure.
@@ -28,6 +29,7 @@ import torch_biortho as tb
 
 from . import _costs, _harness
 from ._costs import Problem
+from ._free_costs import with_free_variables
 
 BUDGET, GAPS, ROUNDS = 1000, {"double": 1e-7, "single": 1e-4}, 2
 # Any `tolerance_change` above the default asks for short steps only, and skips the confirmation.
@@ -46,8 +48,8 @@ class Watched:
         self.calls, self.budget, self.arrived = 0, budget, False
         self.start = self.end = _harness.now(problem.X0.device)
 
-    def __call__(self, X: Tensor, Y: Tensor) -> Tensor:
-        loss = self.problem.cost(X, Y, *self.problem.data)
+    def __call__(self, X: Tensor, Y: Tensor, *free: Tensor) -> Tensor:
+        loss = self.problem.cost(X, Y, *free, *self.problem.data)
         self.calls, self.arrived = self.calls + 1, loss.item() <= self.goal
         self.end = _harness.now(X.device)
         if self.arrived or self.calls >= self.budget:
@@ -57,18 +59,20 @@ class Watched:
 
 def ours(f: Watched, **options: Any) -> int:
     """Each contender returns the number of its Hessian products."""
+    _, _, X0, Y0, _, free = f.problem
     try:
-        return int(tb.minimize(f, f.problem.X0, f.problem.Y0, **options).hessian_products)
+        return int(tb.minimize(f, X0, Y0, free=free, **options).hessian_products)
     except Over as over:
         return int(over.result.hessian_products)
 
 
 def torchs(f: Watched) -> int:
     """On Y = X⁻¹ or Z(XZ)⁻¹, with tolerances that do not stop it early."""
-    X, Z = (start.clone().requires_grad_() for start in (f.problem.X0, f.problem.Y0))
+    starts = (f.problem.X0, f.problem.Y0, *f.problem.free)
+    X, Z, *free = (start.clone().requires_grad_() for start in starts)
     is_square = X.shape == Z.shape
     optimizer = torch.optim.LBFGS(
-        [X] if is_square else [X, Z],
+        [X, *free] if is_square else [X, Z, *free],
         max_iter=BUDGET,
         tolerance_grad=0,
         tolerance_change=1e-14,
@@ -78,7 +82,7 @@ def torchs(f: Watched) -> int:
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = f(X, torch.linalg.inv(X) if is_square else Z @ torch.linalg.inv(X @ Z))
+        loss = f(X, torch.linalg.inv(X) if is_square else Z @ torch.linalg.inv(X @ Z), *free)
         loss.backward()
         return loss
 
@@ -142,8 +146,9 @@ def added_by_confirming(problem: Problem) -> float:
 
     def work(**options: Any) -> int:
         result = tb.minimize(
-            lambda X, Y: problem.cost(X, Y, *problem.data),
+            lambda *variables: problem.cost(*variables, *problem.data),
             *problem[2:4],
+            free=problem.free,
             max_eval=BUDGET,
             **options,
         )
@@ -157,7 +162,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     with _harness.using_threads(args.threads[0]):
         results["one evaluation"] = one_evaluation(args.device)  # which also warms all up
         _harness.show("One evaluation of an 8 x 8 pair", results["one evaluation"])
-        for group, problems in (("synthetic", _costs.synthetic()), ("applied", _costs.applied())):
+        groups = {"synthetic": _costs.synthetic(), "applied": _costs.applied()}
+        for group, problems in (groups | {"with `free`": with_free_variables()}).items():
             for precision, gap in GAPS.items():
                 single, title = precision == "single", f"{len(problems)} {group}, {precision}"
                 races = {

@@ -131,10 +131,10 @@ def overheads() -> Rows:
     against = f"{one['ms']:.2f} ms, or {one['against torch']:.2f} of torch's"
     against += f"; by CG, {results['one evaluation']['cg']['against torch']:.2f}"
     yield ["one evaluation of an 8 × 8 pair, with the solver's work", against]
-    for group in ("synthetic", "applied"):
+    for group in ("synthetic", "applied", "with `free`"):
         added = results[f"{group}, added by confirming"].values()
         shares = f"median {statistics.median(added):.0%}, at most {max(added):.0%}"
-        yield [f"evaluations added by confirming the minimum, {group} costs", shares]
+        yield [f"evaluations added by confirming the minimum: {group}", shares]
 
 
 def nist() -> Rows:
