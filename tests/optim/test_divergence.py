@@ -19,7 +19,7 @@ from solving import (
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, space_of
-from torch_biortho.geometry import balanced, idle_jumps
+from torch_biortho.geometry import balanced, idle_jumps, idle_resets
 
 
 @each_way
@@ -84,6 +84,29 @@ def test_the_part_that_a_cost_uses_may_lose_rank_on_the_straight_way_to_the_mini
     assert (result.loss < 1.0001).all()
     assert result.converged.all()
     assert (result.X.det() > 0).all()
+
+
+USED_OF_A_WIDE_PAIR = {
+    "a row": lambda X, Y: X[:, :1],
+    "mixed rows": lambda X, Y: X.sum(1, keepdim=True),
+    "a column of Y": lambda X, Y: Y.mH[:, :1],
+}
+
+
+@pytest.mark.parametrize("used", USED_OF_A_WIDE_PAIR.values(), ids=USED_OF_A_WIDE_PAIR)
+def test_the_rows_that_only_a_projector_sees_may_drift_while_another_travels(used):
+    """PCA with one supervised code. Its target lies in the principal subspace, so it can be met."""
+    D = torch.randn(32, 6, 30, dtype=torch.float64) * torch.logspace(0, 1, 6)[:, None]
+    U, values, _ = torch.linalg.svd(D, full_matrices=False)
+    target = 1000 * torch.randn(32, 1, 3, dtype=D.dtype) @ U[..., :3].mT
+    X0 = torch.linalg.qr(torch.randn(32, 6, 3, dtype=D.dtype)).Q.mT
+
+    def cost(X, Y, D, target):
+        return squares(D - Y @ (X @ D)) + squares((used(X, Y) - target) @ D)
+
+    result = tb.minimize(cost, X0, data=(D, target))
+    assert result.converged.all()
+    assert (result.loss / values[:, 3:].square().sum(1) - 1).abs().max() < 1e-6
 
 
 OF_THE_PROJECTOR = {
@@ -391,6 +414,23 @@ def test_an_idle_row_that_has_drifted_is_reset_without_touching_the_others():
     assert is_symmetry
     assert (reset[:, 0, 0].norm(dim=1) < 3).all()
     assert (reset[:, 0, 1:] - X[:, 1:]).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("half", [0, 1])
+def test_the_idle_rows_of_a_wide_pair_are_reset_within_the_same_projector(dtype, half):
+    even = conditioned_pair(3, 6, dtype=dtype)[None]
+    drift = torch.tensor([[1, 0, 0], [50, 1e-2, 0], [-70, 3e-2, 1e-2]], dtype=dtype)
+    x = torch.stack([drift, drift.inverse().mH]).roll(half, 0) @ even
+    gradient = torch.zeros_like(x)
+    gradient[:, half, 0] = torch.randn(6, dtype=dtype)
+
+    reset = list(idle_resets(x, even, gradient))[half]
+    (X, Y), (old_X, old_Y) = tb.unpack(reset), tb.unpack(x)
+    assert relative_error(X @ Y, torch.eye(3, dtype=dtype)[None]) < 1e-10
+    assert relative_error(Y @ X, old_Y @ old_X) < 1e-8
+    assert relative_error(reset[:, half, 0], x[:, half, 0]) < 1e-10
+    assert torch.linalg.cond(reset[:, half]).item() == pytest.approx(1)
 
 
 @each_way

@@ -21,7 +21,7 @@ from ._coordinates import (
     wide_retract,
 )
 from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse, rounding
-from ._idle import idle_jumps, shaken
+from ._idle import idle_jumps, idle_resets, shaken
 from ._kernels import (
     KERNEL_HISTORY,
     KERNEL_METRICS,
@@ -80,6 +80,7 @@ __all__ = [
     "has_values",
     "identity",
     "idle_jumps",
+    "idle_resets",
     "is_feasible",
     "is_square",
     "join",

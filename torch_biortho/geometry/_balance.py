@@ -13,10 +13,10 @@ from ._orthonormal import orthonormalise
 def balanced(x: Tensor) -> Iterator[Tensor]:
     """Smaller pairs that some costs cannot tell from x, of shape (..., 2, r, n)."""
     for pair in _equivalents(x):  # each has x's residual, which is far above its own rounding
-        yield _with_partner(*pair.unbind(-3))
+        yield with_partner(*pair.unbind(-3))
 
 
-def _with_partner(X: Tensor, Yh: Tensor) -> Tensor:
+def with_partner(X: Tensor, Yh: Tensor) -> Tensor:
     """X and Y(XY)⁻¹."""
     return torch.stack([X, solve(Yh @ X.mH, Yh)], dim=-3)
 
@@ -39,13 +39,13 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     takes_Y = takes_Y.view(-1, 1, 1, 1)
     X = torch.where(takes_Y, changed.flip(-3), changed).select(-3, 0)
     Yh = torch.where(takes_Y, x.flip(-3), x).select(-3, 1)
-    pair = _with_partner(X, Yh)
+    pair = with_partner(X, Yh)
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
 def more_oblique(x: Tensor, factor: float) -> Tensor:
     """The same X, with Y's part in its null space multiplied by the factor."""
-    return _with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))
+    return with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))
 
 
 def less_singular(x: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""Jumps for a square pair whose cost uses only some rows, or some columns, of one half.
+"""Jumps for a pair whose cost uses only some rows, or some columns, of one half.
 
-The others are idle. They can fall into the span of the rest, and they can give det X either sign.
+The others are idle. They can fall into the span of the rest, and give a square det X either sign.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,8 +8,11 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ._balance import with_partner
+from ._coordinates import square_pull
 from ._layout import join
 from ._linalg import fixed_noise, identity, inverse, norm
+from ._orthonormal import orthonormalise
 
 
 def shaken(x: Tensor) -> Tensor:
@@ -20,7 +23,7 @@ def shaken(x: Tensor) -> Tensor:
 
 
 def idle_jumps(x: Tensor, gradient: Tensor, elsewhere: Tensor) -> Iterator[tuple[Tensor, bool]]:
-    """Less singular pairs, each with whether such a cost cannot tell it from x.
+    """Less singular square pairs, each with whether such a cost cannot tell it from x.
 
     The gradients are the cost's Euclidean ones, at x and at :func:`shaken`. The second tells an
     idle row from one that is at its optimum.
@@ -39,6 +42,27 @@ def idle_jumps(x: Tensor, gradient: Tensor, elsewhere: Tensor) -> Iterator[tuple
     for view, (U, idle) in zip(views, idle_rows):
         X = _past_rank_loss(view(x), view(gradient).select(-3, 0), U, idle)
         yield view(join(X, inverse(X))), False
+
+
+def idle_resets(x: Tensor, even: Tensor, gradient: Tensor) -> Iterator[Tensor]:
+    """Less singular wide pairs with the same YX, for a cost that also sees some rows of X or of Yᴴ.
+
+    Along (AX, YA⁻¹) its gradient is ΦXᴴ − YᴴΨ, whose null spaces are the idle rows. Rounding would
+    hide them at x, so `gradient` is taken at `even`, a well-conditioned pair with x's projector.
+    """
+    U, values, Vh = torch.linalg.svd(square_pull(even, gradient).nan_to_num(0.0, 0.0, 0.0))
+    idle = (values < torch.finfo(values.dtype).eps ** 0.5 * values[..., :1]).unsqueeze(-1)
+    if idle.any():
+        yield _reset_in_span(x, U, idle)
+        yield _reset_in_span(x.flip(-3), Vh.mH, idle).flip(-3)
+
+
+def _reset_in_span(x: Tensor, U: Tensor, idle: Tensor) -> Tensor:
+    """Make the idle rows of UᴴX, which come last, orthogonal to the others and as long as those."""
+    X, Yh = (U.mH.unsqueeze(-3) @ x).unbind(-3)
+    L, rows = orthonormalise(X)
+    length = norm(X * ~idle, keepdim=True) / (~idle).sum(-2, keepdim=True).sqrt()
+    return with_partner(U @ torch.where(idle, rows * length, X), L.mH @ Yh)
 
 
 def _idle_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:

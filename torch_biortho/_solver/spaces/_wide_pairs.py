@@ -6,7 +6,7 @@ from torch import Tensor
 from ... import geometry
 from .._rows import Numbers, choose, dot, read, some
 from ._pairs import Pairs
-from ._space import Share, Survey
+from ._space import Gradient, Retreats, Share, Survey
 
 # A metric is a bad start if its steepest direction gains this many times less than the best one.
 _BLIND = 30
@@ -67,6 +67,13 @@ class WidePairs(Pairs):
         near = geometry.wide_multiplier(self._pairs(x), self._pairs(egrad))
         rest = geometry.defect(self._pairs(x), self._pairs(self.pull(x, egrad)))
         return choose(chosen.repeat(self.count), near + self._factors().solve(rest), oblique)
+
+    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
+        yield from super().retreats(x, egrad, egrad_at)
+        even = next(geometry.balanced(self._pairs(x)))
+        gradient = self._pairs(egrad_at(self.flat(even, len(x))))
+        for pairs in geometry.idle_resets(self._pairs(x), even, gradient):
+            yield self.flat(pairs, len(x)), True
 
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         """Both halves can only grow together by making the projector YX more oblique."""
