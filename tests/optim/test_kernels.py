@@ -91,7 +91,7 @@ def operations(space, x, ambient, a):
         "next differential": next_e,
         "chord": chord,
         "slopes": np.stack([first_slope, slope], 1),
-        **survey._replace(distortion=survey.distortion + 0 * t)._asdict(),
+        **dict(zip(survey._fields, (*survey[:4], survey.distortion + 0 * t))),
         "compare": space.compare(x, move),
         "secants": space.secants(x, move._replace(chord=x, next_egrad=ambient + bent)).T,
         "newton": space.newton_step(x, model, active, 0 * a),
