@@ -96,17 +96,17 @@ USED_OF_A_WIDE_PAIR = {
 @pytest.mark.parametrize("used", USED_OF_A_WIDE_PAIR.values(), ids=USED_OF_A_WIDE_PAIR)
 def test_the_rows_that_only_a_projector_sees_may_drift_while_another_travels(used):
     """PCA with one supervised code. Its target lies in the principal subspace, so it can be met."""
-    D = torch.randn(32, 6, 30, dtype=torch.float64) * torch.logspace(0, 1, 6)[:, None]
+    D = torch.randn(32, 4, 30, dtype=torch.float64) * torch.logspace(0, 1, 4)[:, None]
     U, values, _ = torch.linalg.svd(D, full_matrices=False)
-    target = 1000 * torch.randn(32, 1, 3, dtype=D.dtype) @ U[..., :3].mT
-    X0 = torch.linalg.qr(torch.randn(32, 6, 3, dtype=D.dtype)).Q.mT
+    target = 1000 * torch.randn(32, 1, 2, dtype=D.dtype) @ U[..., :2].mT
+    X0 = torch.linalg.qr(torch.randn(32, 4, 2, dtype=D.dtype)).Q.mT
 
     def cost(X, Y, D, target):
         return squares(D - Y @ (X @ D)) + squares((used(X, Y) - target) @ D)
 
     result = tb.minimize(cost, X0, data=(D, target))
     assert result.converged.all()
-    assert (result.loss / values[:, 3:].square().sum(1) - 1).abs().max() < 1e-6
+    assert (result.loss / values[:, 2:].square().sum(1) - 1).abs().max() < 1e-6
 
 
 OF_THE_PROJECTOR = {
