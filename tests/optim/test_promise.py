@@ -371,14 +371,16 @@ def test_a_homography_in_pixels_is_found_in_single_precision(method):
     assert (result.converged & (result.loss < 1.001 * least)).sum() >= 21
 
 
-def test_a_metric_that_loses_the_model_to_rounding_gives_way_to_another():
-    spread = torch.tensor([[0.1, 0.1, 20], [0.1, 0.1, 20], [1e-4, 1e-4, 0]])
-    X0, p = torch.eye(3).repeat(100, 1, 1), 1000 * torch.rand(100, 12, 2)
+@pytest.mark.parametrize("method", ["auto", "trust-region"])
+def test_rounding_in_stiff_directions_does_not_hide_a_soft_one(method):
+    """On an image of 4,000 pixels, a homography's curvatures differ by 1e14."""
+    spread = torch.tensor([[0.1, 0.1, 20], [0.1, 0.1, 20], [2e-5, 2e-5, 0]])
+    X0, p = torch.eye(3).repeat(16, 1, 1), 4000 * torch.rand(16, 12, 2)
     answer = X0 + spread * torch.randn_like(X0)
     q = mapped(answer, p) + 0.3 * torch.randn_like(p)
     least = tb.minimize(transfer_error, answer.double(), data=(p.double(), q.double())).loss
-    result = tb.minimize(transfer_error, X0, data=(p, q), method="trust-region", max_iter=80)
-    assert (result.loss < 1.01 * least).sum() >= 98
+    result = tb.minimize(transfer_error, X0, data=(p, q), method=method)
+    assert (result.loss < 1.01 * least).all()
 
 
 @pytest.mark.parametrize("scale", [1e-13, 1e13])

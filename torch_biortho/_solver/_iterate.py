@@ -1,6 +1,5 @@
 """The accepted point of each problem, and trial steps from it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -182,14 +181,7 @@ class Iterate(Comparisons):
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""
-        return self._switch(self.space.stop_learning, wanted)
-
-    def retire_metric(self, wanted: Mask) -> Mask:
-        """Returns those of these problems that had another to turn to."""
-        return self._switch(self.space.retire_metric, wanted)
-
-    def _switch(self, change: Callable[[Mask], Mask], wanted: Mask) -> Mask:
-        if some(wanted) and some(wanted := change(wanted)):
+        if some(wanted) and some(wanted := self.space.stop_learning(wanted)):
             self.space.refresh(self.x, everyone=False)
             self.gradient = self.precondition(self.differential)
             self.note_norms(read(*self.norms(measured=True)), wanted)

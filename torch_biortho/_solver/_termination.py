@@ -62,7 +62,6 @@ class Model(NamedTuple):
     length: Numbers  # of its step; inf if the radius cut that short
     trusted: Mask  # whether its own gradient leaves no material fall, and the loss has no kink
     stiffness: Numbers  # the curvature along the gradient, times the point's squared size
-    lost: Mask  # whether rounding left more slope than that promise, with no direction untried
 
 
 class Progress(Growth):

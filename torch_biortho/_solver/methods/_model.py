@@ -98,8 +98,7 @@ def solve_model(
     trusted = solved & smooth | (at.reach <= material)
     step = Step(eta, product, slope, curvature * to_loss, np.sqrt(ee) * cg.norm, length)
     promise = np.fmax(promise, doubt * to_loss)
-    lost = interior & cg.going & cg.is_exhausted & (cg.reach > np.maximum(material, promise))
-    return step, Model(promise, np.where(interior, length, np.inf), trusted, stiffness, lost)
+    return step, Model(promise, np.where(interior, length, np.inf), trusted, stiffness)
 
 
 def correction(

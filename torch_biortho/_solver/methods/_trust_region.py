@@ -82,11 +82,8 @@ class TrustRegion(Rows):
             moved |= self._search(at, progress, hessian, step, stuck, last=stuck)[0]
             self.radius = np.where(stuck, np.inf, self.radius)
             active = active & ~(stuck & (at.reach < _REGAINED * reach))
-        retired = at.retire_metric(active & model.lost & (at.reach > progress.material(at)))
-        confirmed &= ~retired
         in_vain = progress.after_model(at, model, active, confirmed, led_on)
-        # A verdict needs the whole view, and a radius holds in one metric only.
-        self.radius = np.where(in_vain | retired, np.inf, self.radius)
+        self.radius = np.where(in_vain, np.inf, self.radius)  # a verdict needs the whole view
         # A learnt metric may be stale, and it mixes the stiff directions with the soft ones.
         progress.idle = progress.idle * ~at.stop_learning(in_vain)
         return moved

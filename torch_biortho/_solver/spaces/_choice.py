@@ -57,12 +57,5 @@ class MetricChoice(Rows):
         self.metric = np.where(switched, self.scores.argmax(1), self.metric)
         return switched
 
-    def retire_metric(self, wanted: Mask) -> Mask:
-        """Give up the metric in use for good, where another is left. Returns those problems."""
-        wanted = wanted & (np.isfinite(self.scores).sum(1) > 1)
-        retired = wanted[:, None] & (np.arange(len(self.metrics)) == self.metric[:, None])
-        self.scores = np.where(retired, -np.inf, self.scores)
-        return self.choose_metric(wanted)
-
     def of_chosen(self, values: Numbers) -> Numbers:
         return values[np.arange(len(values)), self.metric]

@@ -51,7 +51,6 @@ class Learning(Space):
     def stop_learning(self, wanted: Mask) -> Mask:
         if self.learnt is None:
             return np.zeros_like(wanted)
-        wanted = wanted & np.isfinite(self.scores[:, :-1]).any(1)  # the others may be retired
         self._set_score(wanted, -np.inf)
         return self.choose_metric(wanted & self._on_learnt_metric())
 
