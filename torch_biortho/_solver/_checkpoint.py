@@ -135,6 +135,7 @@ def current_state(stored: Any, settings: Settings) -> dict[str, Any]:
     if type(number) is int and number > FORMAT:
         raise ValueError("The state_dict is from a newer torch_biortho. Upgrade to load it.")
     try:
+        stored = _completed(stored) if number == FORMAT else stored
         fault = None if stored == {} else _fault(stored, settings.method)
     except KeyError as error:
         fault = f"{error} is missing or unknown"
@@ -146,6 +147,15 @@ def current_state(stored: Any, settings: Settings) -> dict[str, Any]:
             "build a new optimizer, which starts afresh from the parameters."
         )
     return copy.deepcopy(stored)
+
+
+def _completed(stored: dict[str, Any]) -> dict[str, Any]:
+    """Milestones may be stored without their conditions, and 0 stands for an unknown one."""
+    milestones = stored["fields"]["progress.milestones"]
+    if isinstance(milestones, Tensor) and milestones.shape[1:] == (3,):
+        whole = torch.nn.functional.pad(milestones, (0, 2))
+        return stored | {"fields": stored["fields"] | {"progress.milestones": whole}}
+    return stored
 
 
 def _fault(stored: dict[str, Any], method: str) -> str | None:

@@ -15,13 +15,13 @@ _RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
 _TAIL_SLACK = 10
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
-_FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf]])
+_FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf, 0.0, 0.0]])
 
 
 class Growth(Rows):
     start_sizes: Numbers = stored("start_sizes")
     growth: Numbers = stored("growth")  # of the point since the start
-    # (rows, 3): the extent at the last milestone, and the loss at the last two.
+    # (rows, 5): the extent at the last milestone, then the loss and the condition at the last two.
     milestones: Numbers = stored("milestones")
 
     def __init__(self, at: Iterate) -> None:
@@ -30,11 +30,15 @@ class Growth(Rows):
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
         self.growth = self._growth_to(at.sizes)
-        extent = self._extent(at)
-        if some(passed := extent > _MILESTONE * self.milestones[:, 0]):
-            at.reweigh(moved & passed)
-            latest = np.stack([extent, at.loss, self.milestones[:, 1]], axis=1)
-            self.milestones = np.where((moved & passed)[:, None], latest, self.milestones)
+        if some(passed := self._extent(at) > _MILESTONE * self.milestones[:, 0]):
+            at.reweigh(passed := moved & passed)
+            self._set_milestone(at, passed, self.milestones)
+
+    def _set_milestone(self, at: Iterate, wanted: Mask, earlier: Numbers) -> None:
+        condition = at.space.condition(at.sizes)
+        columns = self._extent(at), at.loss, earlier[:, 1], condition, earlier[:, 3]
+        latest = np.stack(np.broadcast_arrays(*columns), axis=1)
+        self.milestones = np.where(wanted[:, None], latest, self.milestones)
 
     def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
         """The trial, refused where it lies so far out that the pair has lost its precision."""
@@ -44,15 +48,15 @@ class Growth(Rows):
         return trial
 
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
-        """A flat stretch was only a drift, unless the pair is still nearly singular without it."""
-        retreated = retreated & ~self._has_lost_digits(at)
-        afresh = np.stack([self._extent(at), at.loss, np.full(len(retreated), np.inf)], axis=1)
-        self.milestones = np.where(retreated[:, None], afresh, self.milestones)
+        """A flat stretch was only a drift, unless it led towards a pair that is still singular."""
+        worsened = self.milestones[:, 3] >= _MILESTONE**0.5 * self.milestones[:, 4]
+        retreated = retreated & ~(worsened & self._has_lost_digits(at))
+        self._set_milestone(at, retreated, _FIRST_MILESTONES)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
         """Whether a point of these sizes is much smaller, or much further from singular."""
         excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
-        return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
+        return (self._growth_to(sizes) < self.growth / _MILESTONE) | (excess < self._excess(at) / 2)
 
     def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
         """What may be running off, for `Space.stretch`.
@@ -86,7 +90,9 @@ class Growth(Rows):
         # The last growth gained less than noise and the remaining gradient can resolve. The
         # rounding of x counts in full only while the gain is a trifle anyway.
         trifle = share * np.minimum(np.abs(at.loss), whole)
-        blurred = trifle.clip(at.noise, _CLEAR * at.noise)
+        # Any trifle will do on a plateau, where neither a slope nor a model's minimum is left.
+        on_plateau = (at.reach <= at.least_noise) & np.isinf(promise)
+        blurred = trifle.clip(at.noise, np.where(on_plateau, np.inf, _CLEAR * at.noise))
         unresolved = np.maximum(_RESOLVED * at.least_noise, left / _TAIL_SLACK).clip(blurred)
         flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
@@ -107,10 +113,10 @@ class Growth(Rows):
 
     def _extent(self, at: Iterate) -> Numbers:
         """The growth times that of the second piece, which may run on after the first stops."""
-        if at.space.pieces == 1 or not some(grown := self.growth > GROWN):
+        if at.space.pieces == 1 or not some(self.growth > MOVED_OUT):
             return self.growth
         growths = np.sort(self._of_pieces(at.sizes))
-        return self.growth * np.maximum(growths[:, -2] * grown / MOVED_OUT, 1.0)
+        return self.growth * np.maximum(growths[:, -2] / MOVED_OUT, 1.0)
 
     def _has_lost_digits(self, at: Iterate) -> Mask:
         """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
