@@ -48,10 +48,11 @@ class Growth(Rows):
         return trial
 
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
-        """A flat stretch was only a drift, unless it led towards a pair that is still singular."""
-        worsened = self.milestones[:, 3] >= _MILESTONE**0.5 * self.milestones[:, 4]
-        retreated = retreated & ~(worsened & self._has_lost_digits(at))
-        self._set_milestone(at, retreated, _FIRST_MILESTONES)
+        """A flat stretch was only a drift, unless it raised a condition that is still as high."""
+        last, earlier = self.milestones[:, 3:].T
+        is_high = self._has_lost_digits(at) | (at.space.condition(at.sizes) > last)
+        explained = ~(is_high & (last >= _MILESTONE**0.5 * earlier))
+        self._set_milestone(at, retreated & explained, _FIRST_MILESTONES)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
         """Whether a point of these sizes is much smaller, or much further from singular."""
