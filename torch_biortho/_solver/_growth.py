@@ -57,7 +57,7 @@ class Growth(Rows):
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
         """Whether a point of these sizes is much smaller, or much further from singular."""
         excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
-        return (self._growth_to(sizes) < self.growth / _MILESTONE) | (excess < self._excess(at) / 2)
+        return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
 
     def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
         """What may be running off, for `Space.stretch`.
