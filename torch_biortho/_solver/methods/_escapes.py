@@ -9,7 +9,8 @@ from torch import Tensor
 from .._iterate import FIRST_STEP, Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, some
 from .._termination import Progress
-from ._krylov import Hessian, Krylov
+from ._hessian import Hessian
+from ._krylov import Krylov
 from ._model import correction
 
 # The search for a saddle takes this share of the work so far, and at least so many products.

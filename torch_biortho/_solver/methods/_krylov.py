@@ -1,4 +1,4 @@
-"""Products with the Hessian, and the linear conjugate gradients that explore it."""
+"""The linear conjugate gradients that explore the Hessian."""
 
 import numpy as np
 import torch
@@ -6,63 +6,10 @@ from torch import Tensor
 
 from .._iterate import Iterate
 from .._rows import Mask, Numbers, choose, column, dot, read, some, upload
+from ._hessian import Hessian
 
 # Earlier directions are kept while they take no more entries than this, for the whole batch.
 _KEPT_ENTRIES = 2**22
-# The step of a difference stays below this share of the point, however noisy the gradients are.
-_LONGEST_DIFFERENCE = 0.02
-# A second difference is so many times as long. An exact product is wrong if it lies so many times
-# as far from the first as the second does.
-_LONGER, _FURTHER = 4, 2
-
-
-class Hessian:
-    """Of the scaled loss along the retraction: exact if wanted and possible, or by differences."""
-
-    def __init__(self, at: Iterate, exact: bool, error: Numbers, most: int) -> None:
-        """`error` is the gradient's relative one, where it is known to exceed rounding."""
-        problem, self.at = at.problem, at
-        self._x, self._egrad, self._scale = at.x, at.egrad, column(at.scale, at.x)
-        self._exact = problem.euclidean_hessian(at.x, at.index) if exact else None
-        # The square root balances that error against the bias of a difference.
-        length = np.sqrt(np.fmax(error, problem.eps)).clip(max=_LONGEST_DIFFERENCE)
-        self._length = column(length, at.x)
-        self._bend = at.space.bend(at.x, at.egrad * self._scale, self._length)
-        # Of its differences, as a share of the point; 0 if it is exact.
-        self.step = length * (self._exact is None)
-        # Products for one model. Under `max_eval`, every call must have room for an iteration.
-        self.most = most if self._exact else max(int(min(most, problem.max_eval - 3)), 1)
-        # The problems for which an exact product was not finite, or was wrong.
-        self.failed = np.zeros(len(at.x), dtype=bool)
-
-    def __call__(self, a: Tensor, wanted: Mask, differences: float = 0) -> Tensor:
-        """From a tangent vector to a differential. `differences` forces one, so many steps long."""
-        problem, space, index, x = self.at.problem, self.at.space, self.at.index, self._x
-        if self._exact is None or differences:
-            h = space.short_step(x, a, self._length * differences if differences else self._length)
-            egrad = problem.evaluate(space.follow(x, h * a), index, wanted)[1]
-            ambient = (egrad - self._egrad) * self._scale / h
-        else:
-            problem.check_time()
-            problem.products[index[wanted]] += 1
-            ambient = self._exact(space.push(x, a)) * self._scale
-        return space.pull(x, ambient if self._bend is None else ambient + self._bend(a))
-
-    def verify(self, a: Tensor, product: Tensor, wanted: Mask) -> None:
-        """Fail an exact product that disagrees with a difference in half of the latter's digits.
-
-        A symmetry leaves exact zeros, where autograd can be wrong although the loss is smooth: its
-        second derivative of `abs(x) ** 2` is 0 there.
-        """
-        if self._exact is None:
-            return
-        difference = self(a, wanted, differences=1)
-        error, allowed = difference - product, product * self._length.sqrt()
-        error_size, allowed_size = read(dot(error, error), dot(allowed, allowed))
-        if some(doubted := wanted & (error_size > allowed_size)):
-            # Noise spoils the difference instead, and then a longer one disagrees with it as much.
-            spread = self(a, doubted, differences=_LONGER) - difference
-            self.failed |= doubted & (_FURTHER**2 * read(dot(spread, spread))[0] < error_size)
 
 
 class Krylov:

@@ -12,7 +12,8 @@ from torch import Tensor
 from .._iterate import FIRST_STEP, Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Model, Progress
-from ._krylov import Hessian, Krylov
+from ._hessian import Hessian
+from ._krylov import Krylov
 
 # A model is solved at least until its gradient is this share of the loss's.
 _FORCING = 0.1

@@ -15,7 +15,7 @@ from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ._escapes import Accept, leave_saddle, retreat
-from ._krylov import Hessian
+from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
 from ._tails import leap
 
