@@ -371,10 +371,10 @@ def test_a_homography_in_pixels_is_found_in_single_precision(method):
     assert (result.converged & (result.loss < 1.001 * least)).sum() >= 21
 
 
-def on_a_large_image(count):
-    """A start, matched points and the least loss. The curvatures differ by 1e14."""
-    spread = torch.tensor([[0.1, 0.1, 20], [0.1, 0.1, 20], [2e-5, 2e-5, 0]])
-    X0, p = torch.eye(3).repeat(count, 1, 1), 4000 * torch.rand(count, 12, 2)
+def matched_points(count, pixels):
+    """A start, the points and the least loss. Curvatures differ by `pixels` to the fourth power."""
+    spread = torch.tensor([[0.1, 0.1, 20], [0.1, 0.1, 20], [0.08 / pixels, 0.08 / pixels, 0]])
+    X0, p = torch.eye(3).repeat(count, 1, 1), pixels * torch.rand(count, 12, 2)
     answer = X0 + spread * torch.randn_like(X0)
     q = mapped(answer, p) + 0.3 * torch.randn_like(p)
     least = tb.minimize(transfer_error, answer.double(), data=(p.double(), q.double())).loss
@@ -383,15 +383,17 @@ def on_a_large_image(count):
 
 @pytest.mark.parametrize("method", ["auto", "trust-region"])
 def test_rounding_in_stiff_directions_does_not_hide_a_soft_one(method):
-    X0, data, least = on_a_large_image(16)
+    X0, data, least = matched_points(16, pixels=4000)
     assert (tb.minimize(transfer_error, X0, data=data, method=method).loss < 1.01 * least).all()
 
 
-def test_differences_along_small_stiff_entries_do_not_hide_a_soft_direction():
-    X0, data, least = on_a_large_image(8)
+@pytest.mark.parametrize(("pixels", "confirmed"), [(640, 6), (2000, 1)])
+def test_differences_along_small_stiff_entries_do_not_hide_a_soft_direction(pixels, confirmed):
+    X0, data, least = matched_points(8, pixels)
     w = tb.parameter(X0)
     report = solve(tb.optim.TrustRegion, [w], lambda: transfer_error(*tb.unpack(w), *data))
     assert (report.loss < 1.01 * least).all()
+    assert report.converged.sum() >= confirmed
 
 
 @pytest.mark.parametrize("scale", [1e-13, 1e13])

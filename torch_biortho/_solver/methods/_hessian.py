@@ -33,6 +33,7 @@ class Hessian:
         self.step = length * (self._exact is None)
         # Products for one model. Under `max_eval`, every call must have room for an iteration.
         self.most = most if self._exact else max(int(min(most, problem.max_eval - 3)), 1)
+        self.bias = np.zeros(len(at.x))  # the last product's relative one, as its loss showed it
         # The problems for which an exact product was not finite, or was wrong.
         self.failed = np.zeros(len(at.x), dtype=bool)
 
@@ -50,14 +51,14 @@ class Hessian:
 
     def _fair_difference(self, a: Tensor, h: Tensor, wanted: Mask) -> Tensor:
         """Small entries can be so stiff that the usual step leaves the quadratic region."""
-        ambient, bias, matters = self._difference(a, h, wanted)
+        ambient, self.bias, matters = self._difference(a, h, wanted)
         for _ in range(_SHORTENINGS):
-            if not some(wanted := wanted & matters & (bias > _TOO_BIASED * self._intended)):
+            if not some(wanted := wanted & matters & (self.bias > _TOO_BIASED * self._intended)):
                 break
-            h = h * column(np.where(wanted, np.fmax(self._intended / bias, _SHORTEST), 1), h)
-            shorter, left, matters = self._difference(a, h, wanted)
-            wanted, bias = wanted & (left < bias / 2), left  # that of noise or a kink does not fall
-            ambient = choose(wanted, shorter, ambient)
+            h = h * column(np.where(wanted, np.fmax(self._intended / self.bias, _SHORTEST), 1), h)
+            shorter, bias, matters = self._difference(a, h, wanted)
+            wanted = wanted & (bias < self.bias / 2)  # that of noise or a kink does not fall
+            ambient, self.bias = choose(wanted, shorter, ambient), np.where(wanted, bias, self.bias)
         return ambient
 
     def _difference(self, a: Tensor, h: Tensor, wanted: Mask) -> tuple[Tensor, Numbers, Mask]:

@@ -20,6 +20,8 @@ _FORCING = 0.1
 # A curvature is believed if it is so many times the gradient, and so many times a difference's
 # bias. Otherwise the slope alone bounds the gain.
 _ABOVE_GRADIENT, _ABOVE_BIAS = 10, 1000
+# That bias is a bound, which does not apply where the loss has shown it to be below this share.
+_SMALL_BIAS = 0.003
 # In a fair metric, the steepest direction gains within this factor of what the best one does.
 _METRIC_SLACK = 100
 # CG meets the stiffest directions first. So many products lead back to a valley's floor.
@@ -70,7 +72,8 @@ def solve_model(
         along = np.abs(pHp) / speed**2 / at.scale
         if cg.steps == 0:
             first_leg, stiffness = alpha * speed * cg.norm, along
-        blur = np.fmax(_ABOVE_GRADIENT * at.reach, _ABOVE_BIAS * stiffness * hessian.step**2)
+        bias = np.where(hessian.bias < _SMALL_BIAS, 0, stiffness * hessian.step**2)
+        blur = np.fmax(_ABOVE_GRADIENT * at.reach, _ABOVE_BIAS * bias)
         doubt += np.where(inside & (along < blur), cg.rz * to_near, 0)
         # A leg that the radius ends speaks for all that is left only if the metric can see that.
         left = at.reach if cg.steps == 0 else cg.reach
