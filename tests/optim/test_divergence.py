@@ -175,6 +175,16 @@ def test_a_bounded_or_flat_cost_without_a_minimum_diverges(method, dtype, cost):
     assert result.status == tb.Status.DIVERGED
 
 
+@each_float
+def test_an_exponential_tail_is_followed_until_it_is_level_and_no_further(dtype):
+    """Y runs off, often behind an X that has drifted to be larger."""
+    X0 = torch.eye(3, dtype=dtype) + 0.2 * torch.randn(32, 3, 3, dtype=dtype)
+    result = tb.minimize(
+        lambda X, Y: 1 + (-squares(Y).sqrt()).exp(), X0, method="trust-region", max_iter=200
+    )
+    assert (result.status == tb.Status.DIVERGED).sum() >= 31
+
+
 @each_way
 @each_float
 def test_a_projector_that_runs_off_diverges(method, dtype):

@@ -30,13 +30,13 @@ class Growth(Rows):
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
         self.growth = self._growth_to(at.sizes)
-        if some(passed := self._extent(at) > _MILESTONE * self.milestones[:, 0]):
+        if some(passed := self.extent(at) > _MILESTONE * self.milestones[:, 0]):
             at.reweigh(passed := moved & passed)
             self._set_milestone(at, passed, self.milestones)
 
     def _set_milestone(self, at: Iterate, wanted: Mask, earlier: Numbers) -> None:
         condition = at.space.condition(at.sizes)
-        columns = self._extent(at), at.loss, earlier[:, 1], condition, earlier[:, 3]
+        columns = self.extent(at), at.loss, earlier[:, 1], condition, earlier[:, 3]
         latest = np.stack(np.broadcast_arrays(*columns), axis=1)
         self.milestones = np.where(wanted[:, None], latest, self.milestones)
 
@@ -53,6 +53,10 @@ class Growth(Rows):
         is_high = self._has_lost_digits(at) | (at.space.condition(at.sizes) > last)
         explained = ~(is_high & (last >= _MILESTONE**0.5 * earlier))
         self._set_milestone(at, retreated & explained, _FIRST_MILESTONES)
+
+    def has_levelled_off(self, at: Iterate) -> Mask:
+        """Whether a grown point's last growth gained nothing, which is enough to judge it by."""
+        return (self.growth > GROWN) & (self._last_fall(at) <= at.least_noise)
 
     def is_retreat(self, at: Iterate, sizes: Numbers) -> Mask:
         """Whether a point of these sizes is much smaller, or much further from singular."""
@@ -112,7 +116,7 @@ class Growth(Rows):
     def _growth_to(self, sizes: Numbers) -> Numbers:
         return np.maximum.reduce(self._of_pieces(sizes), 1)
 
-    def _extent(self, at: Iterate) -> Numbers:
+    def extent(self, at: Iterate) -> Numbers:
         """The growth times that of the second piece, which may run on after the first stops."""
         if at.space.pieces == 1 or not some(self.growth > MOVED_OUT):
             return self.growth

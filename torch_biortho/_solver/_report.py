@@ -49,7 +49,10 @@ _MEANINGS = {
         "loss is noisy or has a kink here)"
     ),
     Status.NOT_FINITE: "had a NaN or infinite loss or gradient at the start",
-    Status.DIVERGED: "diverged towards a singular or infinite point (the loss may have no minimum)",
+    Status.DIVERGED: (
+        "diverged towards a singular or infinite point (the loss may have no minimum, or one that "
+        "is too ill-conditioned for its precision)"
+    ),
 }
 
 

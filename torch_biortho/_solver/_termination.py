@@ -289,7 +289,7 @@ class Progress(Growth):
     def is_outbound(self, at: Iterate) -> Mask:
         """Whether a point may be crawling far out, so that a leap or a retreat is due."""
         at_window, grown = self.iterations % _CRAWL_WINDOW == 0, self.growth > GROWN
-        due = grown & (at_window | (self._extent(at) == self.milestones[:, 0]))
+        due = grown & (at_window | (self.extent(at) == self.milestones[:, 0]))
         due |= at_window & (at.space.condition(at.sizes) > GROWN)  # it may have started far out
         return due & (self.iterations >= _CRAWL_WINDOW) | self.has_vanished(at)
 

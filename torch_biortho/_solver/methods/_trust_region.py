@@ -71,10 +71,11 @@ class TrustRegion(Rows):
             self.exact = self.exact & ~hessian.failed
             return np.zeros_like(active)
         self.stiffness = np.where(active, model.stiffness, self.stiffness)
-        confirmed, growth = progress.is_confirmed_by(at, model), progress.growth
+        confirmed, extent = progress.is_confirmed_by(at, model), progress.extent(at)
         moved, led_on = self._search(at, progress, hessian, step, active, last=confirmed)
         # A long step that led outward as predicted, for no gain, is on a tail with no minimum.
-        confirmed &= ~(led_on & (progress.growth > growth * (1 + progress.length / 4)))
+        outward = led_on & (progress.extent(at) > extent * (1 + progress.length / 4))
+        confirmed &= ~outward | progress.has_levelled_off(at)
         # A model made beside a valley's floor misleads, so the next is made on the floor.
         if some(stuck := active & ~moved & ~confirmed):
             hessian.most, reach = min(hessian.most, STIFF_PRODUCTS), at.reach
