@@ -62,9 +62,12 @@ def measure_noise(
     far = np.fmax(np.abs(ahead), np.abs(behind))
     if some(smooth := wanted & ~(np.abs(near) > _NEARER**1.5 * far)):
         # One sample of noise can be small by chance, but it then differs from its mirror image.
-        wanted = wanted & (~smooth | (np.abs(near - error_at(-_NEARER, smooth)) > _NEARER**2 * far))
+        near = np.where(smooth, near - error_at(-_NEARER, smooth), near)
+        wanted = wanted & (~smooth | (np.abs(near) > _NEARER**2 * far))
     most = _MOST_NOISE * np.maximum(np.abs(at.loss), np.abs(first_loss))
     # Where terms as large as the curvature cancel, the whole loss can be noise.
     most = np.fmax(most, _NOISE_MARGIN * at.problem.eps * stiffness)
-    noise = np.minimum(_NOISE_MARGIN * np.abs(ahead + behind), most)
+    # What the far samples have beyond the near one's margin is a smooth term on top of the noise.
+    sample = np.fmin(np.abs(ahead + behind), _NOISE_MARGIN * np.abs(near))
+    noise = np.minimum(_NOISE_MARGIN * sample, most)
     at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))

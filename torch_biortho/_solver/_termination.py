@@ -269,7 +269,7 @@ class Progress(Growth):
             return stuck
         blur = jitter(at, stuck)
         is_blurred = (eps * blur < loss) & (loss <= _ZERO_WITHIN * blur)
-        return stuck & (is_blurred | (loss <= np.maximum(at.noise, self._nothing(at))))
+        return stuck & (is_blurred | (loss <= np.maximum(at.least_noise, self._nothing(at))))
 
     def strike(self, at: Iterate, unfinished: Mask) -> None:
         """Count a model that had no room to end as one that achieved nothing."""
