@@ -50,10 +50,12 @@ def test_the_state_keeps_its_vectors_on_the_device(solver):
             optimizer.step(closure_of(lambda: cost(*tb.unpack(w)) + rosenbrock(x)))
             optimizer.load_state_dict(optimizer.state_dict())
         assert optimizer.report.iterations.cpu().tolist() == [4, 4, 4]
-    state = optimizer.state_dict()["state"][0]["fields"].values()
+    state = optimizer.state_dict()["state"][0]["fields"]
     # Only the few numbers that steer a problem stay on the host.
-    assert max(value[0].numel() for value in state if value.is_cpu) <= 3
-    assert any(value.device == DEVICE for value in state)
+    on_host = {key: value[0].numel() for key, value in state.items() if value.is_cpu}
+    assert on_host.pop("progress.milestones") == 5
+    assert max(on_host.values()) <= 3
+    assert any(value.device == DEVICE for value in state.values())
 
 
 def test_functional_maps_follow_their_data(monkeypatch):
