@@ -124,6 +124,10 @@ class Progress(Growth):
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
+    def unreal(self, at: Iterate) -> Numbers:
+        """The most that a model may promise in vain, and still confirm a minimum."""
+        return np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
+
     def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
@@ -249,8 +253,7 @@ class Progress(Growth):
         self.idle = np.where(active, (self.idle + 1) * ~helped, self.idle)
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
-        unreal = np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
-        nothing_left = (least <= unreal) | self._is_zero(at, stuck=True)
+        nothing_left = (least <= self.unreal(at)) | self._is_zero(at, stuck=True)
         nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
