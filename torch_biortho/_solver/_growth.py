@@ -95,9 +95,9 @@ class Growth(Rows):
         # The last growth gained less than noise and the remaining gradient can resolve. The
         # rounding of x counts in full only while the gain is a trifle anyway.
         trifle = share * np.minimum(np.abs(at.loss), whole)
-        # Any trifle will do on a plateau, where neither a slope nor a model's minimum is left.
-        on_plateau = (at.reach <= at.least_noise) & np.isinf(promise)
-        blurred = trifle.clip(at.noise, np.where(on_plateau, np.inf, _CLEAR * at.noise))
+        # Any trifle will do beside a singular pair, or with neither slope nor model's minimum left.
+        any_trifle = self._has_lost_digits(at) | (at.reach <= at.least_noise) & np.isinf(promise)
+        blurred = trifle.clip(at.noise, np.where(any_trifle, np.inf, _CLEAR * at.noise))
         unresolved = np.maximum(_RESOLVED * at.least_noise, left / _TAIL_SLACK).clip(blurred)
         flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
