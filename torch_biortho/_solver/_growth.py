@@ -87,8 +87,9 @@ class Growth(Rows):
         `whole` is the fall since the start, `promise` the one that a model still sees, and `share`
         the share of a loss that matters.
         """
+        lost_digits = self._has_lost_digits(at)
         # Beside a singular pair a model is easily fooled, so only the slope shows what is left.
-        left = np.where(failed | self._has_lost_digits(at), at.reach, np.fmin(at.reach, promise))
+        left = np.where(failed | lost_digits, at.reach, np.fmin(at.reach, promise))
         # A gain far above the noise would have been taken, so more slope only shows stiffness.
         left = np.minimum(left, _CLEAR * at.noise)
         fall, eps = self._last_fall(at), at.problem.eps
@@ -96,18 +97,18 @@ class Growth(Rows):
         # rounding of x counts in full only while the gain is a trifle anyway.
         trifle = share * np.minimum(np.abs(at.loss), whole)
         # Any trifle will do beside a singular pair, or with neither slope nor model's minimum left.
-        any_trifle = self._has_lost_digits(at) | (at.reach <= at.least_noise) & np.isinf(promise)
+        any_trifle = lost_digits | (at.reach <= at.least_noise) & np.isinf(promise)
         blurred = trifle.clip(at.noise, np.where(any_trifle, np.inf, _CLEAR * at.noise))
         unresolved = np.maximum(_RESOLVED * at.least_noise, left / _TAIL_SLACK).clip(blurred)
         flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
-        is_clear = (fall > np.maximum(at.noise, _CLEAR * left)) & ~self._has_lost_digits(at)
+        is_clear = (fall > np.maximum(at.noise, _CLEAR * left)) & ~lost_digits
         flat &= ~is_clear | long_step
         steep, slight = fall <= _TAIL_SLACK * left, fall <= _SLIGHT * whole
         far = self.growth > eps**-0.25
         # A valley can also narrow until the rounding of x decides the loss.
         is_blind = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
-        defeated = failed & (self._has_lost_digits(at) | is_blind) & (far | steep)
+        defeated = failed & (lost_digits | is_blind) & (far | steep)
         return flat | defeated | far & slight & (failed | steep)
 
     def _of_pieces(self, sizes: Numbers) -> Numbers:

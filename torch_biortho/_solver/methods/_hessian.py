@@ -62,7 +62,7 @@ class Hessian:
         return ambient
 
     def _difference(self, a: Tensor, h: Tensor, wanted: Mask) -> tuple[Tensor, Numbers, Mask]:
-        """Also returns its relative bias, and whether that exceeds the whole loss.
+        """Also returns its relative bias, and whether the error behind that exceeds the loss.
 
         On a quadratic, the slopes at the two ends would give the loss's change exactly.
         """
