@@ -296,6 +296,12 @@ class Progress(Growth):
         due |= at_window & (at.space.condition(at.sizes) > GROWN)  # it may have started far out
         return due & (self.iterations >= _CRAWL_WINDOW) | self.has_vanished(at)
 
+    def may_be_jammed(self, at: Iterate) -> Mask:
+        """Whether a nearly singular pair has failed, or has taken another window of steps."""
+        at_window = self.iterations % _CRAWL_WINDOW == 0
+        due = np.where(self.verdict == RUNNING, at_window, self.verdict != CONVERGED)
+        return due & self._has_lost_digits(at)
+
     def is_gaining(self, at: Iterate) -> Mask:
         """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
         return self.milestones[:, 1] - at.loss > self.material(at)

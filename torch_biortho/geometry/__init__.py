@@ -4,7 +4,7 @@ These are the names that the layers above may import. Only those that `torch_bio
 are public.
 """
 
-from ._balance import balanced, less_singular, more_oblique, replace_half
+from ._balance import balanced, less_singular, more_oblique, replace_half, with_least_partner
 from ._coordinates import (
     SQUARE_METRICS,
     WIDE_METRICS,
@@ -124,6 +124,7 @@ __all__ = [
     "wide_pole",
     "wide_pull",
     "wide_retract",
+    "with_least_partner",
     "without_autocast",
     "working_dtype",
 ]

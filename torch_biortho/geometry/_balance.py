@@ -43,6 +43,14 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
+def with_least_partner(x: Tensor, leads: Tensor) -> Tensor:
+    """Each half that `leads`, a mask (pairs, 2), with its pseudo-inverse. Other pairs stay."""
+    X_leads, Y_leads = leads.view(-1, 2, 1, 1, 1).unbind(1)
+    half = torch.where(Y_leads, x.flip(-3), x).select(-3, 0)
+    pair = with_partner(half, orthonormalise(half)[1])
+    return torch.where(X_leads, pair, torch.where(Y_leads, pair.flip(-3), x))
+
+
 def more_oblique(x: Tensor, factor: float) -> Tensor:
     """The same X, with Y's part in its null space multiplied by the factor."""
     return with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))

@@ -14,6 +14,7 @@ from .._objective import Halt
 from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
+from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
@@ -50,6 +51,7 @@ class TrustRegion(Rows):
             if not is_last_chance and some(outbound := active & progress.is_outbound(at)):
                 moved = leap(at, progress, jump, outbound)
                 moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
+                moved |= bypass(at, progress, jump, self._hessian, outbound & ~moved)
                 progress.settle(moved, moved)
                 if some(moved):
                     return moved
@@ -173,6 +175,7 @@ class TrustRegion(Rows):
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
+        moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):

@@ -4,6 +4,7 @@ from ._blocks import Block, blocks_of, require_fixed_manifolds, space_of
 from ._learning import Learning
 from ._product import Product
 from ._space import Distance, Move, Share, Space, Survey, if_finite
+from ._unbound import Unbound
 
 __all__ = [
     "Block",
@@ -14,6 +15,7 @@ __all__ = [
     "Share",
     "Space",
     "Survey",
+    "Unbound",
     "blocks_of",
     "if_finite",
     "require_fixed_manifolds",

@@ -63,6 +63,9 @@ class Flat(Space):
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         return stretched(x, growth[:, 0] > 0, share, factor)
 
+    def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
+        return self._magnitudes(x), super().unbound(x, egrad)[1]
+
     def _magnitudes(self, x: Tensor) -> Tensor:
         return torch.maximum(x.abs(), self.typical)
 

@@ -11,7 +11,20 @@ from torch import Tensor
 
 from ... import geometry
 from ...geometry import CoordinateMetric, Sylvester, factorise, norm
-from .._rows import Mask, Numbers, choose, column, dot, every, pick, rows_of, some, stored, upload
+from .._rows import (
+    Mask,
+    Numbers,
+    choose,
+    column,
+    dot,
+    every,
+    pick,
+    read,
+    rows_of,
+    some,
+    stored,
+    upload,
+)
 from ._learning import LEARNT, Learning
 from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, stretched
 
@@ -243,6 +256,17 @@ class Pairs(Learning):
         pairs = geometry.replace_half(pairs, self._pairs(halves), upload(of_Y > of_X, x.device))
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 
+    def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
+        is_used = egrad.view(len(x), self.count, 2, -1).ne(0).any(3)
+        is_alone = (is_used & ~is_used.flip(2)).flatten(1)
+        length = self.size // self.pieces
+        magnitudes = (self._norms(x) * is_alone / length**0.5).repeat_interleave(length, 1)
+        return magnitudes, read(is_alone.any(1))[0] > 0
+
+    def completed(self, x: Tensor, magnitudes: Tensor) -> Tensor:
+        leads = magnitudes.view(-1, 2, self.size // self.pieces)[:, :, 0] > 0
+        return self.flat(geometry.with_least_partner(self._pairs(x), leads), len(x))
+
     def _pairs(self, flat: Tensor) -> Tensor:
         return self.shaped(flat, self.pair_shape)
 
@@ -307,9 +331,12 @@ class SquarePairs(Pairs):
             yield self.flat(pairs, len(x)), is_symmetry
 
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
-        """NaN where a real pair would grow through a singular one, which no step may."""
         new = super().stretch(x, growth, share, factor)
-        if factor < 1 or self.dtype.is_complex:
+        return new if factor < 1 else self.on_own_side(x, new)
+
+    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
+        """A real det X keeps its sign."""
+        if self.dtype.is_complex:
             return new
         ratio = self._pairs(new).select(1, 0) @ self._pairs(x).select(1, 1).mH
         signs = torch.linalg.slogdet(ratio)[0].view(len(x), -1).amin(1, keepdim=True)

@@ -284,6 +284,19 @@ class Product(Space):
         parts = self._each(x, self._by_block(growth), shares)
         return torch.cat([block.stretch(*own, factor) for block, *own in parts], 1)
 
+    def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
+        each = [block.unbound(at, own) for block, at, own in self._each(x, self.ambient(egrad))]
+        magnitudes, is_one_sided = zip(*each)
+        return torch.cat(magnitudes, 1), _either(is_one_sided)
+
+    def completed(self, x: Tensor, magnitudes: Tensor) -> Tensor:
+        parts = self._each(x, self.ambient(magnitudes))
+        return torch.cat([block.completed(*own) for block, *own in parts], 1)
+
+    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
+        parts = self._each(x, self.ambient(new))
+        return torch.cat([block.on_own_side(*own) for block, *own in parts], 1)
+
 
 def _columns(table: Numbers, widths: list[int]) -> list[Numbers]:
     return [table[:, end - width : end] for width, end in zip(widths, itertools.accumulate(widths))]

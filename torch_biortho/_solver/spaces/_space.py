@@ -327,3 +327,18 @@ class Space(MetricChoice, abc.ABC):
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         """x, with :func:`stretched` pieces where `growth` (rows, pieces) is above 0."""
         return x
+
+    def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
+        """The magnitude of each entry that no constraint binds, and 0 for the others.
+
+        Also returns the problems whose loss ignores one half of a pair.
+        """
+        return torch.zeros_like(x), np.zeros(len(x), bool)
+
+    def completed(self, x: Tensor, magnitudes: Tensor) -> Tensor:
+        """The point on the manifold that has the `unbound` entries of x."""
+        return x
+
+    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
+        """The end of a jump from x, or NaN if no path on the manifold leads there."""
+        return new

@@ -1,0 +1,74 @@
+"""A jump past the singular pairs that stand between a cost of one half and its minimum.
+
+Such a cost is finite on them, so descent can press a pair against them and hold it there.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._iterate import Iterate
+from .._rows import Mask, column, some
+from .._termination import Progress
+from ..spaces import Unbound
+from ._escapes import Accept
+from ._hessian import Hessian
+from ._krylov import Krylov
+
+# The shares of Newton's step that are tried in turn.
+_SHARES = (1.0, 0.5, 0.25)
+
+
+class _UnboundIterate(Iterate):
+    """The same points in flat space, for which a preconditioner of the user's was not meant."""
+
+    def __init__(self, at: Iterate, magnitudes: Tensor) -> None:
+        vars(self).update(vars(at), space=Unbound(at.space, magnitudes))
+        self.differential = self.space.pull(at.x, self._scaled(at.egrad))
+
+    def precondition(self, e: Tensor) -> Tensor:
+        return self.space.own_gradient(self.x, e, exact=True)
+
+
+def bypass(
+    at: Iterate,
+    progress: Progress,
+    accept: Accept,
+    hessian_at: Callable[[Iterate, Mask], Hessian],
+    wanted: Mask,
+) -> Mask:
+    """Take Newton's step in that half's own entries, if it ends lower and far less singular."""
+    moved = np.zeros_like(wanted)
+    if not (some(wanted) and some(wanted := wanted & progress.may_be_jammed(at))):
+        return moved
+    magnitudes, is_one_sided = at.space.unbound(at.x, at.egrad)
+    if not some(wanted := wanted & is_one_sided):
+        return moved
+    flat = _UnboundIterate(at, magnitudes)
+    step = _newton_step(flat, progress, hessian_at(flat, wanted), wanted)
+    for share in _SHARES:
+        if not some(left := wanted & ~moved):
+            break
+        x = at.space.on_own_side(at.x, flat.space.retract(at.x, step * share))
+        trial = at.visit(x, left)
+        lower = trial.change < -progress.material(at)
+        if some(lower := left & lower & progress.is_retreat(at, trial.survey.sizes)):
+            accept(trial, lower)
+            progress.forget_growth(at, lower)
+            moved |= lower
+    return moved
+
+
+def _newton_step(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Tensor:
+    """CG as far as the curvature is positive, and with no radius."""
+    cg, material = Krylov(at, hessian, at.differential, wanted), progress.material(at)
+    step = torch.zeros_like(at.x)
+    while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
+        alpha = cg.rz / cg.probe()[0]
+        going = cg.going & (alpha > 0) & (alpha < np.inf)
+        step.addcmul_(cg.p, column(np.where(going, alpha * cg.norm, 0), step))
+        cg.advance(alpha, going)
+        cg.going &= cg.reach > material
+    return step
