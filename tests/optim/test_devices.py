@@ -38,6 +38,14 @@ def test_minimize_follows_its_start(method, shape):
         assert relative_error(result.X.cpu(), answer) < 1e-4
 
 
+def test_a_jump_past_singular_pairs_stays_on_the_device():
+    with RemoteDevice():
+        half_turn = torch.tensor([[-1.0, 0], [0, -2]]).to(DEVICE)  # the straight way is singular
+        X0 = torch.eye(2).to(DEVICE)
+        result = tb.minimize(lambda X, Y: (X - half_turn).square().sum(), X0, method="lbfgs")
+        assert relative_error(result.X.cpu(), half_turn.cpu()) < 1e-4
+
+
 @each_solver
 def test_the_state_keeps_its_vectors_on_the_device(solver):
     with RemoteDevice():
@@ -53,7 +61,7 @@ def test_the_state_keeps_its_vectors_on_the_device(solver):
     state = optimizer.state_dict()["state"][0]["fields"]
     # Only the few numbers that steer a problem stay on the host.
     on_host = {key: value[0].numel() for key, value in state.items() if value.is_cpu}
-    assert on_host.pop("progress.milestones") == 5
+    assert on_host.pop("progress.milestones") == 8
     assert max(on_host.values()) <= 3
     assert any(value.device == DEVICE for value in state.values())
 

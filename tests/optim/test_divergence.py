@@ -504,6 +504,36 @@ def test_the_large_coefficients_of_a_polynomial_are_no_divergence(method, degree
     assert (result.loss / least - 1)[result.converged].abs().max() < 1e-2
 
 
+@second_order
+def test_a_bias_that_travels_after_a_huge_first_fall_is_seldom_taken_for_a_tail(method):
+    """Survey points 40 km out. Noise hides some minima, and about 3% say DIVERGED there."""
+    p = 200 * torch.randn(32, 3, 30) + torch.tensor([[5e3], [4e4], [300]])
+    S = 0.01 * torch.randn(32, 3, 3)
+    q = torch.matrix_exp(S - S.mT) @ p + 100 * torch.randn(32, 3, 1) + 0.5 * torch.randn_like(p)
+    result = tb.minimize(
+        lambda X, Y, t, p, q: squares(X @ p + t - q),
+        torch.eye(3).repeat(32, 1, 1),
+        free=[torch.zeros(32, 3, 1)],
+        data=(p, q),
+        method=method,
+    )
+    assert (result.status == tb.Status.DIVERGED).sum() <= 4
+
+
+def test_a_stall_whose_model_has_nothing_left_of_the_last_fall_is_no_divergence():
+    """The intercept of a fit to raw years goes to 2,000, where differences cannot confirm it."""
+    x = torch.cat([1990 + 30 * torch.rand(24, 1, 40), torch.randn(24, 1, 40)], 1)
+    M = torch.eye(2) + 0.2 * torch.randn(24, 2, 2)
+    y = M @ (x - x.mean(2, keepdim=True)) + 0.1 * torch.randn_like(x)
+    w, b = tb.parameter(torch.eye(2).repeat(24, 1, 1)), leaf(torch.zeros(24, 2, 1), torch.float32)
+
+    def loss():
+        X, Y = tb.unpack(w)
+        return squares(X @ x + b - y) + squares(Y @ (y - b) - x)
+
+    assert (solve(tb.optim.LBFGS, [w, b], loss).status != tb.Status.DIVERGED).all()
+
+
 def test_a_pair_in_small_units_that_turns_singular_diverges():
     """Y has to cross to the other sign of the determinant. X stays far below 1 all the way."""
     T = 1e6 * torch.tensor([1.0, 1, -1]).diag() + 1e5 * torch.randn(8, 3, 3)

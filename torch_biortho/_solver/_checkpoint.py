@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Biorthogonal
+from ._growth import FIRST_MILESTONES
 from ._iterate import Iterate
 from ._migration import migrated, take_over_history
 from ._problem import Problem
@@ -150,10 +151,11 @@ def current_state(stored: Any, settings: Settings) -> dict[str, Any]:
 
 
 def _completed(stored: dict[str, Any]) -> dict[str, Any]:
-    """Milestones may be stored without their conditions, and 0 stands for an unknown one."""
+    """Milestones may lack their later columns, which are then as unknown as at the start."""
     milestones = stored["fields"]["progress.milestones"]
-    if isinstance(milestones, Tensor) and milestones.shape[1:] == (3,):
-        whole = torch.nn.functional.pad(milestones, (0, 2))
+    if isinstance(milestones, Tensor) and milestones.shape[1:] in ((3,), (5,)):
+        rest = milestones.new_tensor(FIRST_MILESTONES[:, milestones.shape[1] :])
+        whole = torch.cat([milestones, rest.expand(len(milestones), -1)], 1)
         return stored | {"fields": stored["fields"] | {"progress.milestones": whole}}
     return stored
 

@@ -15,17 +15,18 @@ _RESOLVED, _CLEAR, _SLIGHT = 100, 1000, 1e-3
 _TAIL_SLACK = 10
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
-_FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf, 0.0, 0.0]])
+FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf, 0.0, 0.0, np.inf, np.inf, np.inf]])
 
 
 class Growth(Rows):
     start_sizes: Numbers = stored("start_sizes")
     growth: Numbers = stored("growth")  # of the point since the start
-    # (rows, 5): the extent at the last milestone, then the loss and the condition at the last two.
+    # (rows, 8): the extent at the last milestone, the loss and the condition at the last two, and
+    # the loss's fall over each of the three stretches before those.
     milestones: Numbers = stored("milestones")
 
     def __init__(self, at: Iterate) -> None:
-        self.start_sizes, self.milestones = at.sizes, _FIRST_MILESTONES.repeat(len(at.loss), 0)
+        self.start_sizes, self.milestones = at.sizes, FIRST_MILESTONES.repeat(len(at.loss), 0)
         self.growth = self.milestones[:, 0]
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
@@ -35,8 +36,9 @@ class Growth(Rows):
             self._set_milestone(at, passed, self.milestones)
 
     def _set_milestone(self, at: Iterate, wanted: Mask, earlier: Numbers) -> None:
-        condition = at.space.condition(at.sizes)
-        columns = self.extent(at), at.loss, earlier[:, 1], condition, earlier[:, 3]
+        _, loss, loss_before, condition, _, *falls = earlier.T
+        falls = [np.fmin(loss_before - loss, np.inf), *falls[:-1]]
+        columns = self.extent(at), at.loss, loss, at.space.condition(at.sizes), condition, *falls
         latest = np.stack(np.broadcast_arrays(*columns), axis=1)
         self.milestones = np.where(wanted[:, None], latest, self.milestones)
 
@@ -49,10 +51,10 @@ class Growth(Rows):
 
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
         """A flat stretch was only a drift, unless it raised a condition that is still as high."""
-        last, earlier = self.milestones[:, 3:].T
+        last, earlier = self.milestones[:, 3:5].T
         is_high = self._has_lost_digits(at) | (at.space.condition(at.sizes) > last)
         explained = ~(is_high & (last >= _MILESTONE**0.5 * earlier))
-        self._set_milestone(at, retreated & explained, _FIRST_MILESTONES)
+        self._set_milestone(at, retreated & explained, FIRST_MILESTONES)
 
     def has_levelled_off(self, at: Iterate) -> Mask:
         """Whether a grown point's last growth gained nothing, which is enough to judge it by."""
@@ -87,29 +89,31 @@ class Growth(Rows):
         `whole` is the fall since the start, `promise` the one that a model still sees, and `share`
         the share of a loss that matters.
         """
-        lost_digits = self._has_lost_digits(at)
+        fall, eps, lost_digits = self._last_fall(at), at.problem.eps, self._has_lost_digits(at)
+        trifle = np.maximum(share * np.minimum(np.abs(at.loss), whole), at.noise)
+        # On a tail each growth gains less than those before it, unlike on the way to a minimum.
+        slight = np.minimum(_SLIGHT * whole, np.maximum(self.milestones[:, 5:].min(1), trifle))
         # Beside a singular pair a model is easily fooled, so only the slope shows what is left.
         left = np.where(failed | lost_digits, at.reach, np.fmin(at.reach, promise))
         # A gain far above the noise would have been taken, so more slope only shows stiffness.
         left = np.minimum(left, _CLEAR * at.noise)
-        fall, eps = self._last_fall(at), at.problem.eps
-        # The last growth gained less than noise and the remaining gradient can resolve. The
-        # rounding of x counts in full only while the gain is a trifle anyway.
-        trifle = share * np.minimum(np.abs(at.loss), whole)
-        # Any trifle will do beside a singular pair, or with neither slope nor model's minimum left.
+
+        # Flat: the last growth gained less than noise and the remaining gradient can resolve. Any
+        # trifle will do beside a singular pair, or with neither slope nor model's minimum left.
         any_trifle = lost_digits | (at.reach <= at.least_noise) & np.isinf(promise)
-        blurred = trifle.clip(at.noise, np.where(any_trifle, np.inf, _CLEAR * at.noise))
+        blurred = np.where(any_trifle, trifle, np.minimum(trifle, _CLEAR * at.noise))
         unresolved = np.maximum(_RESOLVED * at.least_noise, left / _TAIL_SLACK).clip(blurred)
-        flat = fall <= np.minimum(unresolved, _SLIGHT * whole) + eps**2 * whole
+        flat = fall <= np.minimum(unresolved, slight) + eps**2 * whole
         # Short steps, and a slope that has all but vanished since a clear fall: a shallow minimum.
-        is_clear = (fall > np.maximum(at.noise, _CLEAR * left)) & ~lost_digits
-        flat &= ~is_clear | long_step
-        steep, slight = fall <= _TAIL_SLACK * left, fall <= _SLIGHT * whole
-        far = self.growth > eps**-0.25
-        # A valley can also narrow until the rounding of x decides the loss.
+        flat &= long_step | lost_digits | ~(fall > np.maximum(at.noise, _CLEAR * left))
+
+        # Defeated: the pair is nearly singular, or the valley so narrow that the rounding of x
+        # decides the loss. A model then still promises a fair share of the last fall.
+        steep, far = fall <= _TAIL_SLACK * left, self.growth > eps**-0.25
         is_blind = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
         defeated = failed & (lost_digits | is_blind) & (far | steep)
-        return flat | defeated | far & slight & (failed | steep)
+        defeated |= far & (fall <= slight) & (failed | steep)
+        return flat | defeated & ~(fall > np.maximum(_CLEAR * promise, trifle))
 
     def _of_pieces(self, sizes: Numbers) -> Numbers:
         return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")

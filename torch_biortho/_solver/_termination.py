@@ -259,7 +259,8 @@ class Progress(Growth):
         self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
         is_flat = at.reach <= at.problem.eps**_FLAT * self.largest_reach
         failure = np.where(is_flat, Status.STALLED, Status.NO_DESCENT)
-        self._conclude(at, at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL), failure)
+        failed = at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL)
+        self._conclude(at, failed, failure, np.fmin(model.promise, least))
         return active & ~helped
 
     def _is_blurred_zero(self, at: Iterate, model: Model, stuck: Mask) -> Mask:
