@@ -105,7 +105,9 @@ def inputs(shape, dtype, rows=ROWS):
 
 def add_learnt_metric(pairs, leads):
     """All problems learn, and all but one use it. X, Y or neither leads."""
-    pairs.expect(["learnt.left", "lead"])
+    pairs.expect(["learnt.left", "lead", "half"])
+    if pairs.shape[-2] == pairs.shape[-1]:
+        pairs.half = np.sign(leads) * (np.abs(leads) > 10)
     pairs.scores[:], pairs.metric = 0, (len(pairs.metrics) - 1) * (np.arange(ROWS) != 3)
     generator = torch.Generator().manual_seed(0)
     for factor in (pairs.learnt.L, pairs.learnt.R):
@@ -118,7 +120,7 @@ def learnt_factors(pairs, x, ambient, a):
     """After a step along which the loss is convex for all but the last problem."""
     step, e = pairs.carry(x, a), pairs.pull(x, ambient)
     change = (step + e / 20) * x.new_tensor([[1], [1], [1], [1], [-1]])
-    pairs.learn(x, Move(step, e, e + change, x, ambient, 2 * ambient), np.arange(ROWS) != 1)
+    pairs.learn(x, Move(step, e, e + change, x, ambient, ambient + x), np.arange(ROWS) != 1)
     return {"L": pairs.flat(pairs.learnt.L, ROWS), "R": pairs.flat(pairs.learnt.R, ROWS)}
 
 

@@ -64,7 +64,8 @@ class LineSearch(Rows):
         moved, failed = self._judge(at, progress.within_bounds(at, trial), active)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if some(moved):
-            at.consider_learning(moved)
+            if some(at.scored):
+                at.consider_learning(trial.move, trial.change * at.scale, moved, ~self.can_restart)
             switched, rescaled = at.accept(trial, moved)
             norms = at.norms(some(switched), progress.needs_gradient_norm)
             table = read(*norms, *self.direction.products(at, trial, moved))

@@ -11,9 +11,9 @@ from .._rows import Mask, Numbers, every
 from ._kronecker import PULL, RATE
 from ._leading import LeadingPairs
 from ._learning import LEARNT
+from ._one_sided import OneSidedPairs
 from ._pairs import TOWARDS_POLE, Pairs
 from ._space import Distance, Move, Survey
-from ._straight import StraightPairs
 
 # From this size, `eigh` beats the kernel on wide and complex pairs.
 _EIGH_FROM = 64
@@ -103,14 +103,17 @@ class Compiled(Pairs):
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
             return table
-        given = (x, *self.chosen_metric(), *move[:3], self._learners())
+        given = (x, *self.chosen_metric(), *self._lesson(move), self._learners())
         return np.column_stack([table, self.kernels.learn(*given, 0.0, 0.0).T])
 
     def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
-        self.kernels.learn(x, *self.chosen_metric(), *move[:3], wanted, RATE, PULL)
+        self.kernels.learn(x, *self.chosen_metric(), *self._lesson(move), wanted, RATE, PULL)
 
 
-class CompiledSquare(Compiled, StraightPairs):
+class CompiledSquare(Compiled, OneSidedPairs):
+    def _leaders(self) -> np.ndarray | int:
+        return 0 if (halves := self._halves()) is None else (2 * halves).astype(np.int64) % 5
+
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         if (sides := self._sides()) is not None and sides.numpy()[active].any():
             return super().advance(x, direction, t, active)

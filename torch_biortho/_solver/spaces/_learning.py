@@ -1,5 +1,6 @@
 """When no fixed metric suits a problem's cost, it learns one, which then competes with them."""
 
+import abc
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -40,13 +41,27 @@ class Learning(Space):
         for state in states:
             state.expect(keys)
 
-    def begin_learning(self, wanted: Mask) -> Mask:
+    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
+        """A quadratic in one half begins at once, since it is simplest in that half's entries."""
         best = self.scores.max(1)
-        began = wanted & (best < _POOR_SCORE) & self.has_choice
-        if some(began) and some(began := began & ~self._learners()):
+        is_poor = best < _POOR_SCORE
+        began = wanted & (is_poor | is_quadratic) & self.has_choice
+        if not (some(began) and some(began := began & ~self._learners())):
+            return began
+        half = self._half_used(egrad) * began
+        if some(began := began & (is_poor | (half != 0))):
             self.expect(["learnt.left"])
             self._set_score(began, best)
+            if some(half != 0):
+                self._learn_in(half)
         return began
+
+    @abc.abstractmethod
+    def _half_used(self, egrad: Tensor) -> Numbers:
+        """1 where the loss uses only X, −1 where only Y, and otherwise 0."""
+
+    def _learn_in(self, half: Numbers) -> None:
+        """Have the problems with such a half learn their metric in its entries."""
 
     def stop_learning(self, wanted: Mask) -> Mask:
         if self.learnt is None:
@@ -87,6 +102,10 @@ class Learning(Space):
     def _secant(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:
         y = self._without_normal(x, move.next_differential - move.differential)
         return self._matrices(move.step), self._matrices(y)
+
+    def _lesson(self, move: Move) -> tuple[Tensor, ...]:
+        """The step, and the differential before and after it, for a kernel to learn from."""
+        return move[:3]
 
     def _matrices(self, flat: Tensor) -> Tensor:
         return self.shaped(flat, (len(flat), -1, *self.shape[-2:]))

@@ -256,6 +256,10 @@ class Pairs(Learning):
         pairs = geometry.replace_half(pairs, self._pairs(halves), upload(of_Y > of_X, x.device))
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 
+    def _half_used(self, egrad: Tensor) -> Numbers:
+        norms = read(self._norms(egrad))[0].reshape(-1, self.count, 2).sum(1)
+        return np.sign(norms[:, 0]) - np.sign(norms[:, 1])
+
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
         is_used = egrad.view(len(x), self.count, 2, -1).ne(0).any(3)
         is_alone = (is_used & ~is_used.flip(2)).flatten(1)

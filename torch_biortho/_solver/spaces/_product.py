@@ -175,8 +175,9 @@ class Product(Space):
         parts = self._each(x, self._moves(move))
         return torch.cat([torch.as_tensor(b.compare(at, own)) for b, at, own in parts], 1)
 
-    def begin_learning(self, wanted: Mask) -> Mask:
-        return _either([block.begin_learning(wanted) for block in self.blocks])
+    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
+        parts = zip(self.blocks, self.ambient(egrad))
+        return _either([block.begin_learning(wanted, own, is_quadratic) for block, own in parts])
 
     def stop_learning(self, wanted: Mask) -> Mask:
         switched = _either([block.stop_learning(wanted) for block in self.blocks])

@@ -221,7 +221,7 @@ class Space(MetricChoice, abc.ABC):
     def moved(self, moved: Mask, survey: Survey) -> None:
         """Learn that some problems have taken a step."""
 
-    def begin_learning(self, wanted: Mask) -> Mask:
+    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
         """Returns those of these problems that no metric suits, and that now learn one."""
         return np.zeros_like(wanted)
 

@@ -27,7 +27,7 @@ struct Factors {
   bool rough;  // whether a few digits of a solution will do
   T *L, *R;    // of the learnt metric, with `depth` rows of R for each matrix
   int depth;
-  T share;  // of a wide pair's correction that X takes, where it is oblique
+  T share;  // of a correction that X takes, where it is oblique
   bool alone;  // whether the half that takes it all is ignored by the loss
 };
 
@@ -49,24 +49,24 @@ class Pair : public Layout<T> {
       : L(shape, pool), X(load(x, n)), Z(load(x + half(), n)) {}
 
   NOINLINE void pull(const T* ambient, T* e) const {
-    if (square()) return restrict(X, Z, ambient, 1, e);
+    if (square()) return restrict(X, Z, ambient, e, 1, 1);
     const double ratio = double(dot(X, X)) / dot(Z, Z);
-    restrict(X, Z, ambient, 1, e, 1 / (1 + ratio), 1 / (1 + 1 / ratio));
+    restrict(X, Z, ambient, e, 1 / (1 + ratio), 1 / (1 + 1 / ratio));
   }
 
   // The oblique projection onto the tangent space.
   NOINLINE void drop(const Factors<T>& factors, const T* ambient, T* a) const {
-    if (square()) return restrict(Z, X, ambient, 0.5, a);
+    if (square()) return restrict(Z, X, ambient, a, 1 - factors.share, factors.share);
     M U = load(ambient, n), V = load(ambient + half(), n), C = cross(Z, X, U, V);
     store_product(a, C, taker(0, factors), -factors.share, U.data);
     store_product(a + half(), adjoint(C), taker(1, factors), factors.share - 1, V.data);
   }
 
-  NOINLINE void push(const T* a, T* ambient) const { extend(X, Z, a, 1, ambient); }
+  NOINLINE void push(const T* a, T* ambient) const { extend(X, Z, a, ambient, 1, 1); }
 
   // The adjoint of `drop`.
   NOINLINE void lift(int, const Factors<T>& factors, const T* e, T* ambient) const {
-    if (square()) return extend(Z, X, e, 0.5, ambient);
+    if (square()) return extend(Z, X, e, ambient, 1 - factors.share, factors.share);
     M U = load(e, n), V = load(e + half(), n);
     M of_X = product(U, transposed(taker(0, factors)), factors.share);
     M multiplier = product(taker(1, factors), transposed(V), 1 - factors.share, of_X.data);
@@ -80,6 +80,12 @@ class Pair : public Layout<T> {
   NOINLINE void gradient(int metric, const Factors<T>& factors, const T* e, T* a) const {
     if (metric == kRelative) {
       std::copy_n(e, tangent(), a);
+    } else if (metric == kLearnt && square() && factors.alone && factors.share == 0) {
+      M U = learnt(factors, 0).gradient(product(load(e, n), Z));
+      store_product(a, U, transposed(Z), 1);
+    } else if (metric == kLearnt && square() && factors.alone) {
+      M V = learnt(factors, 0).gradient(product(adjoint(load(e, n)), X));
+      store_product(a, X, transposed(V), 1);
     } else if (metric == kLearnt && square()) {
       store(learnt(factors, 0).gradient(load(e, n)), a);
     } else if (metric == kLearnt) {
@@ -204,11 +210,10 @@ class Pair : public Layout<T> {
     return product(B, transposed(V), 1, product(U, transposed(A)).data);
   }
 
-  NOINLINE void restrict(const M& A, const M& B, const T* ambient, T factor, T* out,
-                         T alpha = 0, T beta = 0) const {
+  NOINLINE void restrict(const M& A, const M& B, const T* ambient, T* out, T alpha, T beta) const {
     M U = load(ambient, n), V = load(ambient + half(), n);
     if (square()) {
-      return store_product(out, B, transposed(V), -factor, product(U, transposed(A), factor).data);
+      return store_product(out, B, transposed(V), -beta, product(U, transposed(A), alpha).data);
     }
     less_normal(U, V, product(B, transposed(V), beta, product(U, transposed(A), alpha).data), out);
   }
@@ -232,10 +237,10 @@ class Pair : public Layout<T> {
     less_normal(U, V, sylvester(P, Q, weights, cross(Z, X, U, V)), a);
   }
 
-  NOINLINE void extend(const M& A, const M& B, const T* a, T factor, T* out) const {
+  NOINLINE void extend(const M& A, const M& B, const T* a, T* out, T alpha, T beta) const {
     if (!square()) return void(std::copy_n(a, ambient(), out));
     M E = load(a, n);
-    store_product(out, E, A, factor), store_product(out + half(), adjoint(E), B, -factor);
+    store_product(out, E, A, alpha), store_product(out + half(), adjoint(E), B, -beta);
   }
 
   // The largest weight, or 0. The smallest and the largest lie where g is least and greatest.
