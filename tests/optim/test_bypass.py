@@ -6,7 +6,7 @@ from oracles import relative_error
 from solving import each_float, each_solver, each_way, leaf, solve, squares
 
 import torch_biortho as tb
-from torch_biortho.geometry import with_least_partner
+from torch_biortho.geometry import mirrored, with_least_partner
 
 
 def mixed_weights(count, entries):
@@ -70,13 +70,38 @@ def test_an_affine_map_is_fitted_in_homogeneous_coordinates(penalty, dtype):
     assert relative_error(result.X, T) < 1e-3
 
 
-@each_way
-def test_no_jump_changes_the_sign_of_the_determinant(method):
-    A, T = mixed_weights(4, 9).float(), targets(4, 3, sign=-1).float()
-    X0 = torch.eye(3).repeat(4, 1, 1)
-    result = tb.minimize(lambda X, Y, A, T: misfit(X, A, T), X0, data=(A, T), method=method)
-    assert (result.status == tb.Status.DIVERGED).all()
-    assert (result.X.double().det() > 0).all()
+def test_a_robust_cost_whose_newton_step_is_far_too_long_is_not_jammed():
+    T = 30 * targets(24, 4).float()
+    result = tb.minimize(
+        lambda X, Y, T: (1 + (X - T).square()).sqrt().sum((1, 2)),
+        torch.eye(4).repeat(24, 1, 1),
+        data=[T],
+    )
+    assert result.converged.all()
+    assert relative_error(result.X, T) < 1e-3
+
+
+@each_solver
+def test_no_jump_and_no_difference_changes_the_sign_of_the_determinant(solver):
+    A, T, signs = mixed_weights(4, 9).float(), targets(4, 3, sign=-1).float(), set()
+    w = tb.parameter(torch.eye(3).repeat(4, 1, 1))
+
+    def loss():
+        signs.update(tb.unpack(w)[0].detach().double().det().sign().tolist())
+        return misfit(tb.unpack(w)[0], A, T)
+
+    assert (solve(solver, [w], loss).status == tb.Status.DIVERGED).all()
+    assert signs == {1}
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_a_mirrored_pair_moves_its_half_by_twice_the_least_singular_value(half, device):
+    M = torch.randn(5, 4, 4, dtype=torch.float64)
+    x = torch.stack([M, M.inverse().mT], 1).roll(half, 1)
+    new = mirrored(x, torch.full((5,), bool(half)))
+    assert relative_error(new[:, half].det(), -M.det()) < 1e-9
+    assert relative_error(squares(new[:, half] - M), 4 * torch.linalg.svdvals(M)[:, -1] ** 2) < 1e-9
+    assert relative_error(new[:, 0].inverse(), new[:, 1].mT) < 1e-9
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (2, 5)], ids=str)

@@ -249,15 +249,14 @@ def test_a_cost_without_a_minimum_diverges_to_a_feasible_pair(method, dtype, sha
 @pytest.mark.parametrize("n", [1, 3])
 def test_no_trial_crosses_the_pole_of_the_retraction(method, n):
     target = torch.eye(n, dtype=torch.float64)
-    target[0, 0], signs = -30, []  # its determinant has the other sign
+    target[0, 0], determinants = -30, []  # its determinant has the other sign
 
     def cost(X, Y):
-        signs.append(X.detach().det().sign().item())
+        determinants.append(X.detach().det().item())
         return (X - target).square().sum()
 
-    result = tb.minimize(cost, torch.eye(n).double(), method=method, max_iter=20)
-    assert result.X.det() < 0.01
-    assert set(signs) == {1}
+    tb.minimize(cost, torch.eye(n).double(), method=method, max_iter=20)
+    assert 0 < min(determinants) < 0.01
 
 
 @each_method

@@ -1,13 +1,15 @@
-"""A square pair learns the metric of a cost of one half in that half's own entries."""
+"""A pair learns the metric of a cost of one half in that half's own entries."""
 
 import copy
 
+import numpy as np
 import pytest
 import torch
-from oracles import relative_error
-from solving import closure_of, squares
+from oracles import conditioned_pair, relative_error
+from solving import closure_of, each_way, squares
 
 import torch_biortho as tb
+from torch_biortho._solver.spaces import Block, Occasion, space_of
 
 
 def regression(count, dtype=torch.float64):
@@ -68,3 +70,60 @@ def test_a_half_whose_gradient_is_zero_only_at_the_start_is_not_ignored():
     optimizer = tb.optim.LBFGS([w := tb.parameter(I)], max_iter=2)
     optimizer.step(closure_of(lambda: squares(tb.unpack(w)[0] - A) + squares(tb.unpack(w)[1] - I)))
     assert "point.space.half" not in optimizer.state_dict()["state"][0]["fields"]
+
+
+OF_A_WIDE_HALF = {
+    "far and robust": (500, lambda error, W: (1 + error.square()).sqrt().sum((1, 2)) - 17),
+    "far and weighted": (100, lambda error, W: 1 + squares(W * error)),
+    "small and weighted": (0.003, lambda error, W: 1 + squares(W * error)),
+}
+
+
+@pytest.mark.parametrize(("method", "half"), [("auto", 0), ("cg", 1), ("trust-region", 0)])
+@pytest.mark.parametrize(("scale", "penalty"), OF_A_WIDE_HALF.values(), ids=OF_A_WIDE_HALF)
+def test_the_ignored_half_of_a_wide_pair_ends_as_the_pseudo_inverse(method, half, scale, penalty):
+    """Left to drift, it made the pair so oblique that solves crawled or gave a false status."""
+    (X0, T), W = torch.randn(2, 12, 3, 6), 30 ** torch.rand(12, 3, 6)
+    result = tb.minimize(
+        lambda X, Y, T, W: penalty((X, Y.mT)[half] - T, W), X0, data=(scale * T, W), method=method
+    )
+    assert result.converged.all()
+    assert (result.loss < 1.0001).all()
+    assert relative_error(result.Y, result.X.pinverse()) < 1e-4
+    assert (result.evaluations + result.hessian_products).median() < 400
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_a_straight_step_s_last_slope_is_that_of_its_path(dtype, device):
+    """X leads, Y leads, and neither does."""
+    space = space_of([Block(0, tb.Biorthogonal(), (2, 2, 2, 5), dtype)], (3,), device, "auto")
+    space.allocate(x := space.flat(conditioned_pair(2, 5, dtype=dtype, batch=(3, 2)), 3))
+    used = x.new_tensor([[1, 0], [0, 1], [1, 1]]).view(3, 1, 2, 1)
+    egrad, everyone = (torch.randn_like(x).view(3, 2, 2, -1) * used).view(3, -1), np.ones(3, bool)
+    space.refresh(x, everyone=True)
+    began = space.begin_learning(x, egrad, Occasion(everyone, everyone, everyone))
+    assert began.tolist() == space.choose_metric(everyone).tolist() == [True, True, False]
+
+    a = space.project(x, torch.randn_like(x)) / 10
+    _, end, _, heading = space.advance(x, a, np.ones(3), everyone)
+    slope = (space.pull(end, egrad) * heading).sum(1)
+    assert relative_error(slope[:2], (egrad * (end - x)).sum(1)[:2]) < 1e-10
+    X, Y = tb.unpack(space.shaped(end, (3, 2, 2, 2, 5)))
+    assert (X @ Y - torch.eye(2)).abs().max() < 1e-12
+
+
+ABOVE_ONE = {
+    "hinge": lambda entry: (1 - entry).relu().square(),
+    "domain": lambda entry: torch.where(entry > 1, 0, torch.inf),
+}
+
+
+@each_way
+@pytest.mark.parametrize("bound", ABOVE_ONE.values(), ids=ABOVE_ONE)
+def test_a_half_that_is_ignored_only_where_it_starts_keeps_its_freedom(method, bound):
+    """The pseudo-inverse's entry is near 0."""
+    X0 = torch.eye(2, 3, dtype=torch.float64).repeat(4, 1, 1)
+    T, Y0 = X0 + 0.2 * torch.randn_like(X0), X0.mT + torch.tensor([[0], [0], [3]])
+    result = tb.minimize(lambda X, Y: 1 + squares(X - T) + bound(Y[:, 2, 0]), X0, Y0, method=method)
+    assert result.converged.all()
+    assert relative_error(result.X, T) < 1e-6

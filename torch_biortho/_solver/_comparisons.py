@@ -1,9 +1,10 @@
 """When a problem compares its metrics, and when it acts on their scores."""
 
 import numpy as np
+from torch import Tensor
 
-from ._rows import Mask, Numbers, Rows, cached, dot, read, some, stored
-from .spaces import Move, Space
+from ._rows import Mask, Numbers, Rows, cached, some, stored
+from .spaces import Occasion, Space
 
 # Metrics are compared on each of the first trials, since the choice settles within about ten
 # steps. Later comparisons follow a changing point, twice as the count of trials doubles.
@@ -12,8 +13,6 @@ _LATER = [n for k in range(2, 15) for n in (2 << k, (3 << k) + 1)]
 _COMPARED = np.isin(np.arange(2**16), [*range(7), *_LATER])
 # A step is slow if it gains less than this share of what the best one of the point's size would.
 _SLOW_GAIN = 0.1
-# A loss is quadratic if higher orders add less than this share of the second.
-_CUBIC = 1e-4
 
 
 class Comparisons(Rows):
@@ -32,17 +31,8 @@ class Comparisons(Rows):
         if some(slow := wanted & (gain < _SLOW_GAIN * reach)):
             self.space.score_slow_step(table, gain, slow)
 
-    def consider_learning(self, move: Move, change: Numbers, moved: Mask, first: Mask) -> None:
-        """Begin to learn a metric where none fits. The trust region takes too few steps to.
-
-        `change` is that of the scaled loss. Only a `first` step is long enough to show its shape.
-        """
-        if not some(wanted := moved & self.scored):
-            return
-        if some(is_quadratic := wanted & first):
-            before, after = read(dot(move.chord, move.egrad), dot(move.chord, move.next_egrad))
-            is_quadratic &= np.abs(change - (before + after) / 2) < _CUBIC * (after - before)
-        if some(began := self.space.begin_learning(wanted, move.next_egrad, is_quadratic)):
+    def consider_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> None:
+        if some(began := self.space.begin_learning(x, egrad, occasion)):
             self._count_afresh(began)  # a new rival is compared often
 
     def note_modelled(self, wanted: Mask, modelled: Mask) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..geometry import fixed_noise
 from ._comparisons import Comparisons
 from ._problem import Problem
-from ._rows import Mask, Numbers, cached, choose, column, every, pick, read, some, stored
+from ._rows import Mask, Numbers, cached, choose, column, dot, every, pick, read, some, stored
 from .spaces import Move, Space, Survey, if_finite
 
 # A first step moves a point by this share of its size.
@@ -20,6 +20,8 @@ _ROUNDINGS = 16
 _GRADIENT_RANGE = 1e8
 # float64 has room for more, which spares a converging problem the restart that a new scale costs.
 _DOUBLE_RANGE = 1e32
+# A loss is quadratic if higher orders add less than this share of the second.
+_CUBIC = 1e-4
 
 
 class Trial(NamedTuple):
@@ -127,7 +129,10 @@ class Iterate(Comparisons):
     def attempt(self, direction: Tensor, t: Numbers, active: Mask, lazy: bool = True) -> Trial:
         """Evaluate the loss at t·direction, or as far along as the retraction can go."""
         step, x, share, heading = self.space.advance(self.x, direction, t, active)
-        return self._try(x, share, active, (direction, heading), step, t, lazy)
+        trial = self._try(x, share, active, (direction, heading), step, t, lazy)
+        if self.space.is_learning:
+            self.space.note_trial(trial.egrad, trial.loss, active)
+        return trial
 
     def visit(self, x: Tensor, active: Mask) -> Trial:
         """Evaluate the loss at a point that no step leads to."""
@@ -178,6 +183,13 @@ class Iterate(Comparisons):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
         return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
+
+    def is_quadratic(self, trial: Trial, wanted: Mask) -> Mask:
+        """Whether the slopes at the two ends of a long step give the loss's change."""
+        if not some(wanted):
+            return wanted
+        before, after = read(dot(trial.move.chord, self.egrad), dot(trial.move.chord, trial.egrad))
+        return wanted & (np.abs(trial.change - (before + after) / 2) < _CUBIC * (after - before))
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""

@@ -12,6 +12,7 @@ from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import Progress
 from .methods import Direction
+from .spaces import Occasion
 
 _ARMIJO = 1e-4
 _MAX_TRIALS = 30
@@ -65,7 +66,9 @@ class LineSearch(Rows):
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if some(moved):
             if some(at.scored):
-                at.consider_learning(trial.move, trial.change * at.scale, moved, ~self.can_restart)
+                first = (scored := moved & at.scored) & ~self.can_restart
+                occasion = Occasion(scored, first, at.is_quadratic(trial, first))
+                at.consider_learning(trial.x, trial.egrad, occasion)
             switched, rescaled = at.accept(trial, moved)
             norms = at.norms(some(switched), progress.needs_gradient_norm)
             table = read(*norms, *self.direction.products(at, trial, moved))

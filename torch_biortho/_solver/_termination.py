@@ -298,9 +298,8 @@ class Progress(Growth):
         return due & (self.iterations >= _CRAWL_WINDOW) | self.has_vanished(at)
 
     def may_be_jammed(self, at: Iterate) -> Mask:
-        """Whether a nearly singular pair has failed, or has taken another window of steps."""
-        at_window = self.iterations % _CRAWL_WINDOW == 0
-        due = np.where(self.verdict == RUNNING, at_window, self.verdict != CONVERGED)
+        """Whether a nearly singular pair has ended, or has taken another window of steps."""
+        due = (self.verdict != RUNNING) | (self.iterations % _CRAWL_WINDOW == 0)
         return due & self._has_lost_digits(at)
 
     def is_gaining(self, at: Iterate) -> Mask:

@@ -4,7 +4,14 @@ These are the names that the layers above may import. Only those that `torch_bio
 are public.
 """
 
-from ._balance import balanced, less_singular, more_oblique, replace_half, with_least_partner
+from ._balance import (
+    balanced,
+    less_singular,
+    mirrored,
+    more_oblique,
+    replace_half,
+    with_least_partner,
+)
 from ._coordinates import (
     SQUARE_METRICS,
     WIDE_METRICS,
@@ -89,6 +96,7 @@ __all__ = [
     "kernels_in_use",
     "less_singular",
     "matmul_is_reduced",
+    "mirrored",
     "more_oblique",
     "norm",
     "normal",

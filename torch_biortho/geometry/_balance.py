@@ -51,6 +51,14 @@ def with_least_partner(x: Tensor, leads: Tensor) -> Tensor:
     return torch.where(X_leads, pair, torch.where(Y_leads, pair.flip(-3), x))
 
 
+def mirrored(x: Tensor, of_Y: Tensor) -> Tensor:
+    """The square pairs with the other sign of det X whose X, or Y where `of_Y`, is nearest."""
+    X, Yh = x.unbind(-3)
+    partner = torch.where(of_Y.view(-1, 1, 1), X, Yh).nan_to_num(0.0, 0.0, 0.0)
+    u = torch.linalg.svd(partner)[0][:, None, :, :1]
+    return x - 2 * u @ (u.mH @ x)
+
+
 def more_oblique(x: Tensor, factor: float) -> Tensor:
     """The same X, with Y's part in its null space multiplied by the factor."""
     return with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))

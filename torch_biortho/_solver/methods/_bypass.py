@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, column, some
+from .._rows import Mask, column, read, some
 from .._termination import Progress
 from ..spaces import Unbound
 from ._escapes import Accept
 from ._hessian import Hessian
 from ._krylov import Krylov
 
-# The shares of Newton's step that are tried in turn.
-_SHARES = (1.0, 0.5, 0.25)
+# Newton's step is tried whole, and then cut to the point's size and to these shares of that.
+_SHARES = (1 / 4, 1 / 16)
 
 
 class _UnboundIterate(Iterate):
@@ -48,10 +48,14 @@ def bypass(
         return moved
     flat = _UnboundIterate(at, magnitudes)
     step = _newton_step(flat, progress, hessian_at(flat, wanted), wanted)
-    for share in _SHARES:
-        if not some(left := wanted & ~moved):
-            break
-        x = at.space.on_own_side(at.x, flat.space.retract(at.x, step * share))
+    length = read(flat.space.speed(at.x, step))[0]
+    near = 1 / np.fmax(length, 1)
+    cuts = [(near, wanted & (length > 1)), *((near * share, wanted) for share in _SHARES)]
+    for t, trying in [(np.ones_like(near), wanted), *cuts]:
+        if not some(left := trying & ~moved):
+            continue
+        end = flat.space.retract(at.x, step * column(t, step))
+        x = at.space.on_own_side(at.x, end, magnitudes)
         trial = at.visit(x, left)
         lower = trial.change < -progress.material(at)
         if some(lower := left & lower & progress.is_retreat(at, trial.survey.sizes)):

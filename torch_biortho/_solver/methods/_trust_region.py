@@ -14,6 +14,7 @@ from .._objective import Halt
 from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
+from ..spaces import Occasion
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
@@ -166,6 +167,9 @@ class TrustRegion(Rows):
         fallen = np.where(moved, np.fmin(np.abs(trial.loss / at.loss), 1), 1)
         at.note_noise(at.measured_noise * fallen)
         at.space.note_scales(at.x, at.egrad, column(np.where(moved, np.abs(at.loss), np.inf), at.x))
+        if some(first := moved & at.scored & (progress.iterations == 0)):
+            none = np.zeros_like(first)  # its steps are too few to learn a metric for its own sake
+            at.consider_learning(trial.x, trial.egrad, Occasion(none, first, none))
         switched, rescaled = at.accept(trial, moved)
         at.measure_reach()
         at.note_norms(read(*at.norms(some(switched), progress.needs_gradient_norm)), moved)

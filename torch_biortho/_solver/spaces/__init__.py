@@ -3,7 +3,7 @@
 from ._blocks import Block, blocks_of, require_fixed_manifolds, space_of
 from ._learning import Learning
 from ._product import Product
-from ._space import Distance, Move, Share, Space, Survey, if_finite
+from ._space import Distance, Move, Occasion, Share, Space, Survey, if_finite
 from ._unbound import Unbound
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Distance",
     "Learning",
     "Move",
+    "Occasion",
     "Product",
     "Share",
     "Space",

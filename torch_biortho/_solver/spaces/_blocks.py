@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ...geometry import Biorthogonal, kernels_for, require_supported, working_dtype
+from ._alone import AlonePairs
 from ._compiled import CompiledSquare, CompiledWide
 from ._flat import CompiledFlat, Flat
 from ._geoopt import Geoopt, PositiveDefinite
-from ._leading import LeadingPairs
 from ._one_sided import OneSidedPairs
 from ._product import Product
 from ._space import Space
@@ -125,4 +125,4 @@ def _space(
     (r, n), arguments = shape[-2:], (shape, dtype, manifold.metric, metric, block.dtype)
     if math.prod(shape[:-3]) == 1 and (kernels := kernels_for(r, n, dtype, device)):
         return (CompiledSquare if r == n else CompiledWide)(kernels, *arguments)
-    return (OneSidedPairs if r == n else LeadingPairs)(*arguments)
+    return (OneSidedPairs if r == n else AlonePairs)(*arguments)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
 from .._rows import Mask, Numbers, every
+from ._alone import AlonePairs
 from ._kronecker import PULL, RATE
-from ._leading import LeadingPairs
 from ._learning import LEARNT
 from ._one_sided import OneSidedPairs
 from ._pairs import TOWARDS_POLE, Pairs
@@ -127,12 +127,12 @@ class CompiledSquare(Compiled, OneSidedPairs):
         return self.kernels.push(x, a)
 
 
-class CompiledWide(Compiled, LeadingPairs):
+class CompiledWide(Compiled, AlonePairs):
     def _leaders(self) -> np.ndarray | int:
         sides = self._sides()
         return 0 if sides is None else sides.numpy().ravel().astype(np.int64) % 5
 
-    def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
-        given = (x, *self.chosen_metric(), direction, t, active, TOWARDS_POLE)
+    def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
+        given = (x, *self.chosen_metric(), *along, TOWARDS_POLE)
         step, moved, heading, share = self.kernels.swerve_and_advance(*given)
         return step, moved, None if every(share == 1.0) else share, heading

@@ -12,7 +12,7 @@ from ._space import Gradient, Move, Retreats, Share, Space, Survey, stretched
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}
 # A step of many times the point's size can land on a plateau, where no gradient leads back.
-_LONGEST_STEP = 2.0
+LONGEST_STEP = 2.0
 # A change of so many rounding errors is too small to steer by.
 _LOST = 100
 
@@ -40,7 +40,7 @@ class Flat(Space):
         self.typical = typical.maximum(typical.kthvalue(self.size // 10 + 1, keepdim=True)[0])
 
     def safe_share(self, x: Tensor, a: Tensor) -> Tensor:
-        return _LONGEST_STEP / self.speed(x, a).clamp_min_(_LONGEST_STEP)
+        return LONGEST_STEP / self.speed(x, a).clamp_min_(LONGEST_STEP)
 
     def note_start(self, x: Tensor, egrad: Tensor, loss: Tensor) -> None:
         """A zero says nothing of its scale, nor does an entry lost in both 1 and the loss."""
@@ -101,7 +101,7 @@ class CompiledFlat(Flat):
         return self._kernels.flat_gradient(x, self.typical, self.metric, e)
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
-        given = (x, self.typical, direction, t, active, _LONGEST_STEP)
+        given = (x, self.typical, direction, t, active, LONGEST_STEP)
         step, moved, share = self._kernels.flat_advance(*given)
         return step, moved, None if every(share == 1.0) else share, direction
 

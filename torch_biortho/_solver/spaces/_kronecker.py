@@ -31,6 +31,11 @@ class Kronecker(Rows):
         R = like.new_ones(1, n) if self.is_diagonal else identity(like.mT)
         self.L, self.R = (factor.repeat(*batch, 1, 1) for factor in (identity(like), R))
 
+    def forget(self, wanted: Mask) -> None:
+        R = self.R.new_ones(()) if self.is_diagonal else identity(self.R)
+        self.L = choose(~wanted, self.L, identity(self.L).expand_as(self.L))
+        self.R = choose(~wanted, self.R, R.expand_as(self.R))
+
     def gradient(self, e: Tensor) -> Tensor:
         a = self.L @ self._whitened(e)
         return a * self.R if self.is_diagonal else a @ self.R.mH

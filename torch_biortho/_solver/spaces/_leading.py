@@ -16,7 +16,7 @@ from ._wide_pairs import WidePairs
 
 # A half leads if its gradient changes e³ = 20 times as much, and from e¹⁰ the other is ignored.
 # One step counts for at most e²⁰.
-_LEAD, _ALONE, _MOST_LEAD = 3.0, 10.0, 20.0
+_LEAD, _ALONE, MOST_LEAD = 3.0, 10.0, 20.0
 # The share of the running mean that a step replaces.
 _RATE = 0.1
 
@@ -42,7 +42,7 @@ class LeadingPairs(WidePairs):
             self.expect(["lead"])
             assert self.lead is not None
             logs = (self._norms(move.next_egrad - move.egrad) * self._norms(x)).log_()
-            lead = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-_MOST_LEAD, _MOST_LEAD)
+            lead = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-MOST_LEAD, MOST_LEAD)
             self.lead = choose(moved & self._learners(), self.lead.lerp(lead, _RATE), self.lead)
 
     def _sides(self) -> Tensor | None:

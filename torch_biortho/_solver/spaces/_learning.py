@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._rows import Mask, Numbers, dot, some, stored
 from ._kronecker import Kronecker
-from ._space import Move, Space
+from ._space import Move, Occasion, Space
 
 LEARNT = "learnt"
 # The score of a metric with c = 0.1. Above it, learning costs more time than it saves.
@@ -22,10 +22,12 @@ class Learning(Space):
     """
 
     learnt: Kronecker | None = stored(LEARNT)
+    # 1 where a learner's loss uses only X, −1 where only Y, and otherwise 0. None stands for all 0.
+    half: Numbers | None = stored("half")
 
     def allocate(self, x: Tensor) -> None:
         super().allocate(x)
-        self.learnt, self._zero = None, x.new_zeros(1, 1)
+        self.learnt, self.half, self._zero = None, None, x.new_zeros(1, 1)
 
     def expect(self, keys: Collection[str]) -> None:
         """Add the optional fields that have these keys in a checkpoint."""
@@ -35,20 +37,21 @@ class Learning(Space):
             self.metrics, self.is_learning = [*self.metrics, LEARNT], True
             self.scores = np.column_stack([self.scores, np.full(rows, -np.inf)])
             self.softness = np.column_stack([self.softness, np.zeros(rows)])
+        if "half" in keys and self.learnt is not None and self.half is None:
+            self.half = np.zeros(len(self.scores))
 
     def align(self, states: Sequence["Learning"]) -> None:
         keys = {key for state in states for key, _, _ in state.stored_fields()}
         for state in states:
             state.expect(keys)
 
-    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
-        """A quadratic in one half begins at once, since it is simplest in that half's entries."""
+    def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
         best = self.scores.max(1)
-        is_poor = best < _POOR_SCORE
-        began = wanted & (is_poor | is_quadratic) & self.has_choice
+        is_poor = occasion.scored & (best < _POOR_SCORE)
+        began = (is_poor | self._may_begin_at_once(occasion)) & self.has_choice
         if not (some(began) and some(began := began & ~self._learners())):
             return began
-        half = self._half_used(egrad) * began
+        half = self._half_to_learn_in(x, egrad) * began
         if some(began := began & (is_poor | (half != 0))):
             self.expect(["learnt.left"])
             self._set_score(began, best)
@@ -57,11 +60,18 @@ class Learning(Space):
         return began
 
     @abc.abstractmethod
-    def _half_used(self, egrad: Tensor) -> Numbers:
-        """1 where the loss uses only X, −1 where only Y, and otherwise 0."""
+    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
+        """The problems that need no poor score to begin, if their loss ignores a half."""
+
+    @abc.abstractmethod
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
+        """A value for `half`."""
 
     def _learn_in(self, half: Numbers) -> None:
         """Have the problems with such a half learn their metric in its entries."""
+        self.expect(["half"])
+        assert self.half is not None
+        self.half = np.where(half != 0, half, self.half)
 
     def stop_learning(self, wanted: Mask) -> Mask:
         if self.learnt is None:

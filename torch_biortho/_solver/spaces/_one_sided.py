@@ -5,34 +5,19 @@ learnt for A instead stretches whatever direction X has shrunk in, since the los
 there, and so leads ever faster to a singular pair.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Numbers, choose, column, some, stored
-from ._space import Move
+from .._rows import Mask, Numbers, choose, column, some
+from ._space import Move, Occasion
 from ._straight import StraightPairs
 
 
 class OneSidedPairs(StraightPairs):
-    # 1 where the metric is learnt in X, −1 in Y, and 0 in A. None stands for all 0.
-    half: Numbers | None = stored("half")
-
-    def allocate(self, x: Tensor) -> None:
-        super().allocate(x)
-        self.half = None
-
-    def expect(self, keys: Collection[str]) -> None:
-        super().expect(keys)
-        if "half" in keys and self.learnt is not None and self.half is None:
-            self.half = np.zeros(len(self.metric))
-
-    def _learn_in(self, half: Numbers) -> None:
-        self.expect(["half"])
-        assert self.half is not None
-        self.half = np.where(half != 0, half, self.half)
+    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
+        """Other losses, such as likelihoods, would be lured away from the relative metric."""
+        return occasion.quadratic
 
     def _halves(self) -> Numbers | None:
         """`half`, for the problems that use the learnt metric. None stands for all 0."""

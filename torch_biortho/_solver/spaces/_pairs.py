@@ -256,9 +256,13 @@ class Pairs(Learning):
         pairs = geometry.replace_half(pairs, self._pairs(halves), upload(of_Y > of_X, x.device))
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 
-    def _half_used(self, egrad: Tensor) -> Numbers:
-        norms = read(self._norms(egrad))[0].reshape(-1, self.count, 2).sum(1)
-        return np.sign(norms[:, 0]) - np.sign(norms[:, 1])
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
+        of_X, of_Y = self._norms_of_halves(egrad)
+        return np.sign(of_X) - np.sign(of_Y)
+
+    def _norms_of_halves(self, ambient: Tensor) -> Numbers:
+        """(2, rows), each summed over a problem's pairs."""
+        return read(self._norms(ambient))[0].reshape(-1, self.count, 2).sum(1).T
 
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
         is_used = egrad.view(len(x), self.count, 2, -1).ne(0).any(3)
@@ -268,8 +272,11 @@ class Pairs(Learning):
         return magnitudes, read(is_alone.any(1))[0] > 0
 
     def completed(self, x: Tensor, magnitudes: Tensor) -> Tensor:
-        leads = magnitudes.view(-1, 2, self.size // self.pieces)[:, :, 0] > 0
-        return self.flat(geometry.with_least_partner(self._pairs(x), leads), len(x))
+        pairs = geometry.with_least_partner(self._pairs(x), self._leads(magnitudes))
+        return self.flat(pairs, len(x))
+
+    def _leads(self, magnitudes: Tensor) -> Tensor:
+        return magnitudes.view(-1, 2, self.size // self.pieces)[:, :, 0] > 0
 
     def _pairs(self, flat: Tensor) -> Tensor:
         return self.shaped(flat, self.pair_shape)
@@ -335,16 +342,22 @@ class SquarePairs(Pairs):
             yield self.flat(pairs, len(x)), is_symmetry
 
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+        """NaN where a real pair would grow through a singular one, which no step may."""
         new = super().stretch(x, growth, share, factor)
-        return new if factor < 1 else self.on_own_side(x, new)
+        if factor < 1 or self.dtype.is_complex:
+            return new
+        is_sound = self._sign_ratios(x, new).view(len(x), -1).amin(1, keepdim=True) > 0
+        return new.where(is_sound, torch.nan)
 
-    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
-        """A real det X keeps its sign."""
+    def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
         if self.dtype.is_complex:
             return new
-        ratio = self._pairs(new).select(1, 0) @ self._pairs(x).select(1, 1).mH
-        signs = torch.linalg.slogdet(ratio)[0].view(len(x), -1).amin(1, keepdim=True)
-        return new.where(signs > 0, torch.nan)
+        pairs, has_crossed = self._pairs(new), self._sign_ratios(x, new).view(-1, 1, 1, 1) < 0
+        mirrored = geometry.mirrored(pairs, self._leads(magnitudes)[:, 1])
+        return self.flat(mirrored.where(has_crossed, pairs), len(x))
+
+    def _sign_ratios(self, x: Tensor, new: Tensor) -> Tensor:
+        return torch.linalg.slogdet(self._pairs(new)[:, 0] @ self._pairs(x)[:, 1].mH)[0]
 
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
         Y, U = self._pairs(x).select(1, 1).mH, self._pairs(step).select(1, 0)

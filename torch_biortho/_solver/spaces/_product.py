@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Mask, Numbers, column, every, read, some, stored
-from ._space import Bend, Gradient, Move, Retreats, Share, Space, Survey
+from ._space import Bend, Gradient, Move, Occasion, Retreats, Share, Space, Survey
 
 # The blocks' weights follow their curvatures once one is off by this factor. A block that goes
 # more than twice as far as its best step swings ever wider, unseen while the others gain.
@@ -175,9 +175,9 @@ class Product(Space):
         parts = self._each(x, self._moves(move))
         return torch.cat([torch.as_tensor(b.compare(at, own)) for b, at, own in parts], 1)
 
-    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
-        parts = zip(self.blocks, self.ambient(egrad))
-        return _either([block.begin_learning(wanted, own, is_quadratic) for block, own in parts])
+    def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
+        parts = self._each(x, self.ambient(egrad))
+        return _either([block.begin_learning(*own, occasion) for block, *own in parts])
 
     def stop_learning(self, wanted: Mask) -> Mask:
         switched = _either([block.stop_learning(wanted) for block in self.blocks])
@@ -190,6 +190,10 @@ class Product(Space):
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         for block, at, own in self._each(x, self._moves(move)):
             block.learn(at, own, moved)
+
+    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
+        for block, own in zip(self.blocks, self.ambient(egrad)):
+            block.note_trial(own, loss, tried)
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         for block, own_a, own_e in zip(self.blocks, self._tangent(a), self._tangent(e)):
@@ -294,8 +298,8 @@ class Product(Space):
         parts = self._each(x, self.ambient(magnitudes))
         return torch.cat([block.completed(*own) for block, *own in parts], 1)
 
-    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
-        parts = self._each(x, self.ambient(new))
+    def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
+        parts = self._each(x, self.ambient(new), self.ambient(magnitudes))
         return torch.cat([block.on_own_side(*own) for block, *own in parts], 1)
 
 

@@ -50,6 +50,14 @@ class Move(NamedTuple):
     next_egrad: Tensor  # and after
 
 
+class Occasion(NamedTuple):
+    """The problems that may begin to learn a metric after their step."""
+
+    scored: Mask  # if no fixed one suits them
+    first: Mask  # if their loss ignores a half of a wide pair
+    quadratic: Mask  # or of a square one; their first step showed the loss to be so
+
+
 class Distance(NamedTuple):
     """A model of a loss whose Euclidean Hessian is one number on each piece."""
 
@@ -221,9 +229,9 @@ class Space(MetricChoice, abc.ABC):
     def moved(self, moved: Mask, survey: Survey) -> None:
         """Learn that some problems have taken a step."""
 
-    def begin_learning(self, wanted: Mask, egrad: Tensor, is_quadratic: Mask) -> Mask:
-        """Returns those of these problems that no metric suits, and that now learn one."""
-        return np.zeros_like(wanted)
+    def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
+        """Returns the problems that now learn a metric, after a step to x."""
+        return np.zeros_like(occasion.scored)
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""
@@ -231,6 +239,9 @@ class Space(MetricChoice, abc.ABC):
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         """Fit the learnt metric to the step from x."""
+
+    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
+        """See a step's end, whether or not it is taken, once some problem is learning."""
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         """Learn to `swerve` from a step, the differential at its end, and its gain or NaN."""
@@ -339,6 +350,6 @@ class Space(MetricChoice, abc.ABC):
         """The point on the manifold that has the `unbound` entries of x."""
         return x
 
-    def on_own_side(self, x: Tensor, new: Tensor) -> Tensor:
-        """The end of a jump from x, or NaN if no path on the manifold leads there."""
+    def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
+        """The `completed` point, or if no path leads there from x, a near one to which one does."""
         return new

@@ -27,6 +27,12 @@ class Unbound(Space):
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         return self._whole.completed(x + a, self._magnitudes)
 
+    def short_step(self, x: Tensor, a: Tensor, length: Tensor) -> Tensor:
+        """Backwards where that keeps a difference on the point's side of the singular pairs."""
+        h = super().short_step(x, a, length)
+        end = self.retract(x, h * a)
+        return h.where(self._whole.on_own_side(x, end, self._magnitudes).eq(end).all(1, True), -h)
+
     def speed(self, x: Tensor, a: Tensor) -> Tensor:
         return norm(self.pull(x, a / self._magnitudes), 1) / self._count**0.5
 

@@ -1,0 +1,81 @@
+"""Wide pairs whose loss ignores one half.
+
+That half would drift, until the pair is so oblique that steps crawl and models lose their digits.
+So it is kept the pseudo-inverse, and the other moves in straight lines, as a plain matrix would.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import geometry
+from .._rows import Mask, Numbers, choose, column, read, some, upload
+from ._flat import LONGEST_STEP
+from ._leading import MOST_LEAD, LeadingPairs
+from ._space import Occasion, if_finite
+
+
+class AlonePairs(LeadingPairs):
+    """A problem with a `half` uses the learnt metric, in which that half leads alone."""
+
+    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
+        return occasion.first
+
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
+        """0 for a loss of that half's span alone, whose rows would fall onto each other."""
+        if not some((half := super()._half_to_learn_in(x, egrad)) != 0):
+            return half
+        within = geometry.spread_adjoint(self._pairs(x), self._pairs(egrad)).reshape(len(x), -1)
+        usual = (self._norms(x) * self._norms(egrad)).sum(1) / self.shape[-1] ** 0.5
+        (share,) = read(geometry.norm(within, 1) / usual)
+        return half * (share > torch.finfo(x.dtype).eps ** (1 / 3))
+
+    def _learn_in(self, half: Numbers) -> None:
+        super()._learn_in(half)
+        self.expect(["lead"])
+        assert self.lead is not None
+        self.lead = self.lead.lerp(column(half * MOST_LEAD, self.lead), column(half**2, self.lead))
+
+    def choose_metric(self, wanted: Mask) -> Mask:
+        if self.half is None:
+            return super().choose_metric(wanted)
+        joins = wanted & (self.half != 0) & ~self._on_learnt_metric()
+        self.metric = np.where(joins, len(self.metrics) - 1, self.metric)
+        return joins | super().choose_metric(wanted & (self.half == 0))
+
+    def stop_learning(self, wanted: Mask) -> Mask:
+        """The fixed metric of a half that is alone is that of its entries."""
+        if self.half is None or self.learnt is None:
+            return super().stop_learning(wanted)
+        if some(reset := wanted & (self.half != 0) & self._learners()):
+            self.learnt.forget(reset)
+        return reset | super().stop_learning(wanted)
+
+    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
+        """A hinge, or the edge of the loss's domain, may come to involve the ignored half."""
+        if self.half is not None and some(tried := tried & (self.half != 0)):
+            of_X, of_Y = self._norms_of_halves(egrad)
+            is_involved = np.where(self.half > 0, of_Y > 0, of_X > 0)
+            self.half = self.half * ~(tried & (is_involved | ~np.isfinite(loss)))
+
+    def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
+        if self.half is None or not some(alone := active & (self.half != 0)):
+            return self._advance_both(x, direction, t, active)
+        leads = upload(np.outer(self.half.repeat(self.count), [1, -1]) > 0, x.device)
+        step = direction * column(t * alone, x)
+        speed = (self._norms(step) / self._norms(x) * leads.view(len(x), -1)).amax(1)
+        share = LONGEST_STEP / speed.clamp_min_(LONGEST_STEP)
+        step *= share.unsqueeze(1)
+        end = self.flat(geometry.with_least_partner(self._pairs(x + step), leads), len(x))
+        end, kept = if_finite(choose(alone, end, x), x, share)
+        found: tuple[Any, ...] = step, end, kept, self._drop(end, direction)
+        if not some(others := active & ~alone):
+            return found
+        step, end, cut, heading = self._advance_both(x, direction, t, others)
+        share = torch.ones_like(speed) if cut is None else torch.as_tensor(cut).to(speed)
+        return tuple(choose(alone, *each) for each in zip(found, (step, end, share, heading)))
+
+    def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
+        return super().advance(x, *along)
