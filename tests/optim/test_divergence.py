@@ -382,6 +382,21 @@ def test_a_classifier_of_separable_data_diverges_before_its_loss_underflows(meth
     assert (result.status == tb.Status.DIVERGED).all()
 
 
+SOON_ZERO = {
+    "at five times the start": (torch.float32, lambda a: (20 - 20 * a).exp()),
+    "at six times the start": (torch.float64, lambda a: (150 - 150 * a).exp()),
+    "within one step": (torch.float64, lambda a: torch.nn.functional.softplus(600 - 30 * a)),
+}
+
+
+@each_solver
+@pytest.mark.parametrize(("precision", "tail"), SOON_ZERO.values(), ids=SOON_ZERO)
+@pytest.mark.no_kernels
+def test_a_tail_that_underflows_to_zero_early_diverges(solver, precision, tail):
+    a = leaf(1 + 0.1 * torch.rand(4, 1), precision)
+    assert (solve(solver, [a], lambda: tail(a).sum(1)).status == tb.Status.DIVERGED).all()
+
+
 @each_solver
 def test_a_loss_that_falls_by_many_orders_on_its_way_to_a_far_minimum_converges(solver):
     a = leaf([1.0], torch.float32)

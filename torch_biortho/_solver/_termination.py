@@ -134,15 +134,15 @@ class Progress(Growth):
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
-        vanished = (self.growth < self.tolerance) * self._nothing(at)
+        vanished = (self.growth < self.tolerance) * self.nothing(at)
         return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
 
     def has_vanished(self, at: Iterate) -> Mask:
         """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""
         has_zero = at.loss <= self.precision.tolerance * at.reach
-        return (at.loss <= self._nothing(at)) & (self.growth > GROWN) & ~has_zero
+        return (at.loss <= self.nothing(at)) & (self.growth > MOVED_OUT) & ~has_zero
 
-    def _nothing(self, at: Iterate) -> Numbers:
+    def nothing(self, at: Iterate) -> Numbers:
         """What rounding alone leaves of a sum of squares that began as large as this loss."""
         return at.problem.eps**2 * np.abs(self.first_loss)
 
@@ -273,7 +273,7 @@ class Progress(Growth):
             return stuck
         blur = jitter(at, stuck)
         is_blurred = (eps * blur < loss) & (loss <= _ZERO_WITHIN * blur)
-        return stuck & (is_blurred | (loss <= np.maximum(at.least_noise, self._nothing(at))))
+        return stuck & (is_blurred | (loss <= np.maximum(at.least_noise, self.nothing(at))))
 
     def strike(self, at: Iterate, unfinished: Mask) -> None:
         """Count a model that had no room to end as one that achieved nothing."""

@@ -17,8 +17,9 @@ from ._escapes import Accept
 from ._hessian import Hessian
 from ._krylov import Krylov
 
-# Newton's step is tried whole, and then cut to the point's size and to these shares of that.
-_SHARES = (1 / 4, 1 / 16)
+# Newton's step is cut to the point's size, beyond which it may land on a plateau. These shares of
+# that are tried in turn.
+_SHARES = (1, 1 / 4, 1 / 16)
 
 
 class _UnboundIterate(Iterate):
@@ -48,13 +49,11 @@ def bypass(
         return moved
     flat = _UnboundIterate(at, magnitudes)
     step = _newton_step(flat, progress, hessian_at(flat, wanted), wanted)
-    length = read(flat.space.speed(at.x, step))[0]
-    near = 1 / np.fmax(length, 1)
-    cuts = [(near, wanted & (length > 1)), *((near * share, wanted) for share in _SHARES)]
-    for t, trying in [(np.ones_like(near), wanted), *cuts]:
-        if not some(left := trying & ~moved):
-            continue
-        end = flat.space.retract(at.x, step * column(t, step))
+    longest = 1 / np.fmax(read(flat.space.speed(at.x, step))[0], 1)
+    for share in _SHARES:
+        if not some(left := wanted & ~moved):
+            break
+        end = flat.space.retract(at.x, step * column(longest * share, step))
         x = at.space.on_own_side(at.x, end, magnitudes)
         trial = at.visit(x, left)
         lower = trial.change < -progress.material(at)

@@ -54,7 +54,8 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
             if some(mixed := left & judged & rises & (count > 0)):
                 leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
-        sloped |= _has_underflowed(at, growth, share, on_plateau)
+        faint = np.maximum(at.noise, progress.nothing(at))  # a loss of 0 has no noise
+        sloped |= _has_underflowed(at, growth, share, on_plateau, faint)
         on_tail = _rises_inward(at, growth, share, level | sloped, sloped, least)
         overflows = left & ~np.isfinite(trial.loss)
         on_tail |= overflows & progress.has_failed_in_full_fall(at, first_slope)
@@ -98,14 +99,16 @@ def _decays(at: Iterate, trial: Trial, first_slope: Numbers) -> Mask:
     return is_gone & (np.abs(first_slope) < _LONGEST_DECAY * at.loss)
 
 
-def _has_underflowed(at: Iterate, growth: Numbers, share: Share, flat: Mask) -> Mask:
+def _has_underflowed(
+    at: Iterate, growth: Numbers, share: Share, flat: Mask, faint: Numbers
+) -> Mask:
     """Walk back along an exact plateau. A tail rises from it gently, and a hinge steeply."""
     found, factor = np.zeros_like(flat), 1.0
     while some(flat := flat & (factor * growth.max(1) > 1)):
         factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
         back = _stretch(at, growth, share, factor, flat)
         rise = read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)
-        gentle = (rise < _GENTLE * np.maximum(back.change, at.noise)) & (rise > 0)
-        found |= flat & gentle & (np.abs(back.change) <= _FAINT * at.noise)
+        gentle = (rise < _GENTLE * np.maximum(back.change, faint)) & (rise > 0)
+        found |= flat & gentle & (np.abs(back.change) <= _FAINT * faint)
         flat = flat & (np.abs(back.change) <= at.noise) & (rise == 0)
     return found
