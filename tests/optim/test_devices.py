@@ -9,7 +9,7 @@ import pytest
 import torch
 from oracles import known_problem, nearness, pack, relative_error
 from remote import DEVICE, Remote, RemoteDevice
-from solving import METHODS, closure_of, each_method, each_solver, rosenbrock
+from solving import METHODS, closure_of, each_method, each_solver, rosenbrock, squares
 from torch.utils._pytree import tree_leaves
 
 import torch_biortho as tb
@@ -124,6 +124,20 @@ def test_an_evaluation_waits_five_times_at_most_on_average(
         assert result.converged.all()
         rounds = len(calls) + int(result.hessian_products.max())
     assert 1 <= waits / rounds <= 5
+
+
+@each_shape
+def test_a_regression_in_one_half_with_a_bias_waits_no_more_often(shape):
+    X0, calls = torch.eye(*shape, dtype=torch.float64).repeat(10, 1, 1), []
+    D = torch.randn(10, shape[1], 30, dtype=X0.dtype) * torch.logspace(0, 1, shape[1])[:, None]
+    T = (X0 + 0.2 * torch.randn_like(X0)) @ D + torch.randn(10, shape[0], 30)
+    with RemoteDevice() as remote:
+        w, b, D, T = (each.to(DEVICE) for each in (pack(X0, X0.mT), 0 * X0[..., :1], D, T))
+        w.manifold, remote.uploads = tb.Biorthogonal(), 0
+        optimizer = tb.optim.LBFGS([w.requires_grad_(), b.requires_grad_()], max_iter=200)
+        optimizer.step(closure_of(lambda: calls.append(1) or squares(tb.unpack(w)[0] @ D + b - T)))
+        assert remote.reads + remote.uploads <= 5 * len(calls)
+        assert optimizer.report.converged.all()
 
 
 @pytest.mark.parametrize("count", [1, 8, 200])

@@ -93,6 +93,15 @@ def test_the_ignored_half_of_a_wide_pair_ends_as_the_pseudo_inverse(method, half
     assert (result.evaluations + result.hessian_products).median() < 400
 
 
+def test_the_ignored_half_is_the_pseudo_inverse_beside_a_free_variable_too():
+    (X0, T), b = torch.randn(2, 4, 3, 6, dtype=torch.float64), torch.zeros(4, 3, 1).double()
+    result = tb.minimize(
+        lambda X, Y, b, T: squares(X - 100 * T) + squares(X[..., :1] + b), X0, free=[b], data=[T]
+    )
+    assert relative_error(result.free[0], -100 * T[..., :1]) < 1e-6
+    assert relative_error(result.Y, (100 * T).pinverse()) < 1e-6
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 def test_a_straight_step_s_last_slope_is_that_of_its_path(dtype, device):
     """X leads, Y leads, and neither does."""

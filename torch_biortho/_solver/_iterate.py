@@ -129,10 +129,7 @@ class Iterate(Comparisons):
     def attempt(self, direction: Tensor, t: Numbers, active: Mask, lazy: bool = True) -> Trial:
         """Evaluate the loss at t·direction, or as far along as the retraction can go."""
         step, x, share, heading = self.space.advance(self.x, direction, t, active)
-        trial = self._try(x, share, active, (direction, heading), step, t, lazy)
-        if self.space.is_learning:
-            self.space.note_trial(trial.egrad, trial.loss, active)
-        return trial
+        return self._try(x, share, active, (direction, heading), step, t, lazy)
 
     def visit(self, x: Tensor, active: Mask) -> Trial:
         """Evaluate the loss at a point that no step leads to."""
@@ -165,7 +162,11 @@ class Iterate(Comparisons):
         if some(due := self.compares) and some(due := due & active):
             space.refresh(self.x, everyone=True)
             table.append(space.compare(self.x, move))
-        losses, *numbers = read(loss, *table)
+        if space.has_own_path():
+            losses, ignored, *numbers = read(loss, space.ignored_gradient(egrad), *table)
+            space.leave_own_path(active & ((ignored > 0) | ~np.isfinite(losses)))
+        else:
+            losses, *numbers = read(loss, *table)
 
         if not every(self.modelled):
             self._count_trials(active)

@@ -53,18 +53,24 @@ class AlonePairs(LeadingPairs):
             self.learnt.forget(reset)
         return reset | super().stop_learning(wanted)
 
-    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
-        """A hinge, or the edge of the loss's domain, may come to involve the ignored half."""
-        if self.half is not None and some(tried := tried & (self.half != 0)):
-            of_X, of_Y = self._norms_of_halves(egrad)
-            is_involved = np.where(self.half > 0, of_Y > 0, of_X > 0)
-            self.half = self.half * ~(tried & (is_involved | ~np.isfinite(loss)))
+    def has_own_path(self) -> bool:
+        return self.half is not None and some(self.half != 0)
+
+    def ignored_gradient(self, egrad: Tensor) -> Tensor:
+        return (self._norms(egrad) * self._leads_alone(egrad).flip(1).view(len(egrad), -1)).sum(1)
+
+    def leave_own_path(self, wanted: Mask) -> None:
+        self.half = None if self.half is None else self.half * ~wanted
+
+    def _leads_alone(self, like: Tensor) -> Tensor:
+        """A mask (rows · pairs, 2)."""
+        assert self.half is not None
+        return upload(np.outer(self.half.repeat(self.count), [1, -1]) > 0, like.device)
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         if self.half is None or not some(alone := active & (self.half != 0)):
             return self._advance_both(x, direction, t, active)
-        leads = upload(np.outer(self.half.repeat(self.count), [1, -1]) > 0, x.device)
-        step = direction * column(t * alone, x)
+        leads, step = self._leads_alone(x), direction * column(t * alone, x)
         speed = (self._norms(step) / self._norms(x) * leads.view(len(x), -1)).amax(1)
         share = LONGEST_STEP / speed.clamp_min_(LONGEST_STEP)
         step *= share.unsqueeze(1)

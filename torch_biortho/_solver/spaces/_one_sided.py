@@ -1,4 +1,4 @@
-"""Square pairs whose loss ignores one half, and learns its metric in the other's own entries.
+"""Square pairs whose loss ignores one half, and whose metric is learnt in the other's entries.
 
 Least squares is then as quadratic for L-BFGS as it is without the constraint. A metric that is
 learnt for A instead stretches whatever direction X has shrunk in, since the loss hardly changes

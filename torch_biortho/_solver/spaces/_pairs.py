@@ -257,12 +257,8 @@ class Pairs(Learning):
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
-        of_X, of_Y = self._norms_of_halves(egrad)
+        of_X, of_Y = read(self._norms(egrad))[0].reshape(-1, self.count, 2).sum(1).T
         return np.sign(of_X) - np.sign(of_Y)
-
-    def _norms_of_halves(self, ambient: Tensor) -> Numbers:
-        """(2, rows), each summed over a problem's pairs."""
-        return read(self._norms(ambient))[0].reshape(-1, self.count, 2).sum(1).T
 
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
         is_used = egrad.view(len(x), self.count, 2, -1).ne(0).any(3)

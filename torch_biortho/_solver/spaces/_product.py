@@ -92,9 +92,20 @@ class Product(Space):
         limits = [share for share in shares if share is not None]
         return functools.reduce(torch.minimum, limits) if limits else None
 
+    def has_own_path(self) -> bool:
+        return any(block.has_own_path() for block in self.blocks)
+
+    def ignored_gradient(self, egrad: Tensor) -> Tensor:
+        parts = zip(self.blocks, self.ambient(egrad))
+        return torch.stack([b.ignored_gradient(own) for b, own in parts if b.has_own_path()]).sum(0)
+
+    def leave_own_path(self, wanted: Mask) -> None:
+        for block in self.blocks:
+            block.leave_own_path(wanted)
+
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         """Where a block cuts its step short, all of them step again by that share."""
-        if not self.is_compiled:
+        if not (self.is_compiled or self.has_own_path()):
             return super().advance(x, direction, t, active)
         parts = list(self._each(x, self._tangent(direction)))
 
@@ -105,6 +116,7 @@ class Product(Space):
         share = None
         if cuts := [cut for cut in shares if cut is not None]:
             share = functools.reduce(np.minimum, read(*cuts))
+        if share is not None and not every(share == 1):
             steps, points, _, headings = each_by(t * share)
         if any(heading is not d for heading, (_, _, d) in zip(headings, parts)):
             direction = torch.cat(headings, 1)
@@ -190,10 +202,6 @@ class Product(Space):
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         for block, at, own in self._each(x, self._moves(move)):
             block.learn(at, own, moved)
-
-    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
-        for block, own in zip(self.blocks, self.ambient(egrad)):
-            block.note_trial(own, loss, tried)
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         for block, own_a, own_e in zip(self.blocks, self._tangent(a), self._tangent(e)):

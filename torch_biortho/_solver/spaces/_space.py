@@ -167,6 +167,17 @@ class Space(MetricChoice, abc.ABC):
         """The share (rows,) of a step that the retraction can take. None stands for all."""
         return None
 
+    def has_own_path(self) -> bool:
+        """Whether `advance` ignores `retract` for a loss that seems to ignore part of the point."""
+        return False
+
+    def ignored_gradient(self, egrad: Tensor) -> Tensor:
+        """The norm (rows,) of a Euclidean gradient in that part."""
+        raise NotImplementedError
+
+    def leave_own_path(self, wanted: Mask) -> None:
+        """A hinge, or the edge of the loss's domain, has come to involve that part."""
+
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         """The step t·direction, cut short where it must be, and its end.
 
@@ -239,9 +250,6 @@ class Space(MetricChoice, abc.ABC):
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         """Fit the learnt metric to the step from x."""
-
-    def note_trial(self, egrad: Tensor, loss: Numbers, tried: Mask) -> None:
-        """See a step's end, whether or not it is taken, once some problem is learning."""
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         """Learn to `swerve` from a step, the differential at its end, and its gain or NaN."""
