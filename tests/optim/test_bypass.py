@@ -81,6 +81,16 @@ def test_a_robust_cost_whose_newton_step_is_far_too_long_is_not_jammed():
     assert relative_error(result.X, T) < 1e-3
 
 
+def test_a_penalty_for_orthogonality_is_not_led_into_a_singular_pair():
+    """A metric learnt in X's own entries would lead a few in a thousand there."""
+    T, X0 = torch.randn(2, 1000, 4, 4) / 2
+    X0[:, 0] *= (T.det() * X0.det()).sign()[:, None]
+    result = tb.minimize(
+        lambda X, Y, T: squares(X @ X.mT - torch.eye(4)) + 0.3 * squares(X - T), X0, data=[T]
+    )
+    assert result.converged.all()
+
+
 @each_solver
 def test_no_jump_and_no_difference_changes_the_sign_of_the_determinant(solver):
     A, T, signs = mixed_weights(4, 9).float(), targets(4, 3, sign=-1).float(), set()

@@ -106,8 +106,9 @@ def inputs(shape, dtype, rows=ROWS):
 def add_learnt_metric(pairs, leads):
     """All problems learn, and all but one use it. X, Y or neither leads."""
     pairs.expect(["learnt.left", "lead", "half"])
-    if pairs.shape[-2] == pairs.shape[-1]:
-        pairs.half = np.sign(leads) * (np.abs(leads) > 10)
+    pairs.half = np.sign(leads) * (np.abs(leads) > 10)
+    if pairs.shape[-2] < pairs.shape[-1]:
+        pairs.half[3] = 0  # with a half, a wide pair would use the learnt metric
     pairs.scores[:], pairs.metric = 0, (len(pairs.metrics) - 1) * (np.arange(ROWS) != 3)
     generator = torch.Generator().manual_seed(0)
     for factor in (pairs.learnt.L, pairs.learnt.R):

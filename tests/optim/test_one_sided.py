@@ -1,6 +1,7 @@
 """A pair learns the metric of a cost of one half in that half's own entries."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from solving import closure_of, each_way, squares
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, Occasion, space_of
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "solvers"
 
 
 def regression(count, dtype=torch.float64):
@@ -63,6 +66,35 @@ def test_a_resumed_solve_keeps_its_half():
     second = tb.optim.LBFGS([copy.deepcopy(w)])
     second.load_state_dict(first.state_dict())
     assert torch.equal(step(first), step(second))
+
+
+def square_and_wide():
+    """Two parameters, and a loss whose minimum is 0. No entry is random."""
+    T = torch.eye(3, dtype=torch.float64) + torch.arange(9.0).view(3, 3).sin() / 2
+    square, wide = (tb.parameter(torch.eye(r, 3, dtype=T.dtype)) for r in (3, 2))
+
+    def loss():
+        return squares((tb.unpack(square)[0] - T) @ T) + squares(
+            T @ (tb.unpack(wide)[1] - T[:, :2])
+        )
+
+    return [square, wide], closure_of(loss)
+
+
+def test_stored_halves_go_on_to_the_minimum():
+    """The file has the pairs and the state of `square_and_wide` after 4 steps. Never rewrite it."""
+    stored = torch.load(FIXTURES / "one_half.pt", weights_only=True)
+    parameters, closure = square_and_wide()
+    for parameter, pair in zip(parameters, stored["pairs"]):
+        parameter.data.copy_(pair)
+    optimizer = tb.optim.LBFGS(parameters)
+    optimizer.load_state_dict(stored["optimizer"])
+    optimizer.param_groups[0]["max_iter"] = 200
+    optimizer.step(closure)
+    fields = optimizer.state_dict()["state"][0]["fields"]
+    assert [fields[f"point.space.{block}.half"].item() for block in range(2)] == [1, -1]
+    assert optimizer.report.converged
+    assert optimizer.report.loss < 1e-14
 
 
 def test_a_half_whose_gradient_is_zero_only_at_the_start_is_not_ignored():

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 11
+_INTERFACE = 12
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -60,6 +60,8 @@ class Kernels:
     advance: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
     # For wide pairs. (x, metric, and as above) -> step, point, the direction there, share
     swerve_and_advance: Callable[..., tuple[Tensor, Tensor, Tensor, np.ndarray]]
+    # (x, 1 for X, -1 for Y or 0) -> that half with its pseudo-inverse, or x as it is
+    with_partner: Callable[..., Tensor]
     # For square pairs. (x, egrad, direction, a, b, wanted, share of the way to the pole, three
     # values of t) -> how a distance with those curvatures changes along each step of `advance`
     foresee: Callable[..., np.ndarray]

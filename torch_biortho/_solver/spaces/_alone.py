@@ -74,14 +74,16 @@ class AlonePairs(LeadingPairs):
         speed = (self._norms(step) / self._norms(x) * leads.view(len(x), -1)).amax(1)
         share = LONGEST_STEP / speed.clamp_min_(LONGEST_STEP)
         step *= share.unsqueeze(1)
-        end = self.flat(geometry.with_least_partner(self._pairs(x + step), leads), len(x))
-        end, kept = if_finite(choose(alone, end, x), x, share)
-        found: tuple[Any, ...] = step, end, kept, self._drop(end, direction)
+        end, kept = if_finite(choose(alone, self._with_partner(x + step), x, reuse=True), x, share)
+        found: tuple[Any, ...] = step, end, kept, self.project(end, direction)
         if not some(others := active & ~alone):
             return found
         step, end, cut, heading = self._advance_both(x, direction, t, others)
         share = torch.ones_like(speed) if cut is None else torch.as_tensor(cut).to(speed)
         return tuple(choose(alone, *each) for each in zip(found, (step, end, share, heading)))
+
+    def _with_partner(self, x: Tensor) -> Tensor:
+        return self.flat(geometry.with_least_partner(self._pairs(x), self._leads_alone(x)), len(x))
 
     def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
         return super().advance(x, *along)

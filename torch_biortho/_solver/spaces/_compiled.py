@@ -136,3 +136,6 @@ class CompiledWide(Compiled, AlonePairs):
         given = (x, *self.chosen_metric(), *along, TOWARDS_POLE)
         step, moved, heading, share = self.kernels.swerve_and_advance(*given)
         return step, moved, None if every(share == 1.0) else share, heading
+
+    def _with_partner(self, x: Tensor) -> Tensor:
+        return self.kernels.with_partner(x, self.half)

@@ -47,11 +47,11 @@ class Learning(Space):
 
     def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
         best = self.scores.max(1)
-        is_poor = occasion.scored & (best < _POOR_SCORE)
-        began = (is_poor | self._may_begin_at_once(occasion)) & self.has_choice
+        is_poor, at_once = occasion.scored & (best < _POOR_SCORE), self._may_begin_at_once(occasion)
+        began = (is_poor | at_once) & self.has_choice
         if not (some(began) and some(began := began & ~self._learners())):
             return began
-        half = self._half_to_learn_in(x, egrad) * began
+        half = self._half_to_learn_in(x, egrad) * (began & at_once)
         if some(began := began & (is_poor | (half != 0))):
             self.expect(["learnt.left"])
             self._set_score(began, best)
@@ -61,7 +61,7 @@ class Learning(Space):
 
     @abc.abstractmethod
     def _may_begin_at_once(self, occasion: Occasion) -> Mask:
-        """The problems that need no poor score to begin, if their loss ignores a half."""
+        """The problems that learn in one half, whatever their score, if the other is ignored."""
 
     @abc.abstractmethod
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:

@@ -1,4 +1,4 @@
-"""Square pairs whose loss ignores one half, and whose metric is learnt in the other's entries.
+"""Square pairs whose loss is a quadratic of one half, and whose metric is learnt in its entries.
 
 Least squares is then as quadratic for L-BFGS as it is without the constraint. A metric that is
 learnt for A instead stretches whatever direction X has shrunk in, since the loss hardly changes
@@ -16,7 +16,7 @@ from ._straight import StraightPairs
 
 class OneSidedPairs(StraightPairs):
     def _may_begin_at_once(self, occasion: Occasion) -> Mask:
-        """Other losses, such as likelihoods, would be lured away from the relative metric."""
+        """Other losses would be lured from the relative metric, or led into a singular pair."""
         return occasion.quadratic
 
     def _halves(self) -> Numbers | None:

@@ -54,6 +54,7 @@ const Kernel kKernels[] = {
     {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
     {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
     {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
+    {"with_partner", "pd", "p", BOTH(with_partner)},
     {"foresee", "pptddbssss", "3", BOTH(foresee), TINY(foresee)},
     {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
     {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},

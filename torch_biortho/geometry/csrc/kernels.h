@@ -178,6 +178,14 @@ void swerve_and_advance(const Pair<T>& x, Row row) {
 }
 
 template <class T>
+void with_partner(const Pair<T>& x, Row row) {
+  const double leader = *row.take<double>();
+  T* pair = row.take<T>();
+  std::copy_n(row.point<T>(), x.ambient(), pair);
+  if (leader != 0) x.pseudo_inverse(leader < 0, leader < 0 ? pair : pair + x.half());
+}
+
+template <class T>
 void foresee(const Pair<T>& x, Row row) {
   const T *egrad = row.take<T>(), *direction = row.take<T>();
   const double a = *row.take<double>(), b = *row.take<double>();

@@ -175,6 +175,14 @@ class Pair : public Layout<T> {
     store(product(adjoint(solve(product(load(x, n), Y), I)), V), x + half());
   }
 
+  // Of X (0) or Z (1), stored like the other. A second solve makes up for the rough Gram matrix.
+  NOINLINE void pseudo_inverse(int which, T* out) const {
+    const M& own = which ? Z : X;
+    M gram = product(own, transposed(own)), rough = solve(definite(gram), own);
+    M inverse = solve(product(own, transposed(rough)), identity<T>(pool, own.rows));
+    store(product(adjoint(inverse), rough), out);
+  }
+
   // ‖YU‖ for an ambient step (U, V).
   NOINLINE T distortion(const T* step) const {
     return std::sqrt(squared_norm(product(adjoint(Z), load(step, n))));
