@@ -38,12 +38,22 @@ def test_minimize_follows_its_start(method, shape):
         assert relative_error(result.X.cpu(), answer) < 1e-4
 
 
-def test_a_jump_past_singular_pairs_stays_on_the_device():
+def test_a_half_turn_is_reached_on_the_device():
     with RemoteDevice():
         half_turn = torch.tensor([[-1.0, 0], [0, -2]]).to(DEVICE)  # the straight way is singular
         X0 = torch.eye(2).to(DEVICE)
         result = tb.minimize(lambda X, Y: (X - half_turn).square().sum(), X0, method="lbfgs")
         assert relative_error(result.X.cpu(), half_turn.cpu()) < 1e-4
+
+
+def test_a_jump_past_singular_pairs_stays_on_the_device():
+    """Steps stop where the first entry is 0. Only a mirrored jump makes it negative."""
+    with RemoteDevice():
+        X0 = torch.eye(3, dtype=torch.float64).to(DEVICE)
+        T = torch.tensor([-30, 1, 1], dtype=X0.dtype).diag().to(DEVICE)
+        result = tb.minimize(lambda X, Y: squares(X - T), X0, method="lbfgs", max_iter=40)
+        assert result.X.cpu()[0, 0] < -1
+        assert result.X.cpu().det() > 0
 
 
 @each_solver

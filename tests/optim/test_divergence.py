@@ -521,7 +521,7 @@ def test_the_large_coefficients_of_a_polynomial_are_no_divergence(method, degree
 
 @second_order
 def test_a_bias_that_travels_after_a_huge_first_fall_is_seldom_taken_for_a_tail(method):
-    """Survey points 40 km out. Noise hides some minima, and about 3% say DIVERGED there."""
+    """Survey points 40 km out. Noise hides some minima, and a few say DIVERGED there."""
     p = 200 * torch.randn(32, 3, 30) + torch.tensor([[5e3], [4e4], [300]])
     S = 0.01 * torch.randn(32, 3, 3)
     q = torch.matrix_exp(S - S.mT) @ p + 100 * torch.randn(32, 3, 1) + 0.5 * torch.randn_like(p)
