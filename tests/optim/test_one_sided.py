@@ -142,7 +142,7 @@ def test_a_straight_step_s_last_slope_is_that_of_its_path(dtype, device):
     used = x.new_tensor([[1, 0], [0, 1], [1, 1]]).view(3, 1, 2, 1)
     egrad, everyone = (torch.randn_like(x).view(3, 2, 2, -1) * used).view(3, -1), np.ones(3, bool)
     space.refresh(x, everyone=True)
-    began = space.begin_learning(x, egrad, Occasion(everyone, everyone, everyone))
+    began = space.begin_learning(x, egrad, Occasion(everyone, everyone, np.copy))
     assert began.tolist() == space.choose_metric(everyone).tolist() == [True, True, False]
 
     a = space.project(x, torch.randn_like(x)) / 10

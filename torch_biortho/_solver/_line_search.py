@@ -4,6 +4,8 @@ Nocedal and Wright, Numerical Optimization, section 3.5. Problems do not wait fo
 may be deep in its search while another turns.
 """
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
@@ -67,7 +69,7 @@ class LineSearch(Rows):
         if some(moved):
             if some(at.scored):
                 first = (scored := moved & at.scored) & ~self.can_restart
-                occasion = Occasion(scored, first, at.is_quadratic(trial, first))
+                occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
                 at.consider_learning(trial.x, trial.egrad, occasion)
             switched, rescaled = at.accept(trial, moved)
             norms = at.norms(some(switched), progress.needs_gradient_norm)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ._layout import is_square
+from ._feasibility import right_inverse
+from ._layout import is_square, join
 from ._linalg import norm, solve
 from ._orthonormal import orthonormalise
 
@@ -47,7 +48,7 @@ def with_least_partner(x: Tensor, leads: Tensor) -> Tensor:
     """Each half that `leads`, a mask (pairs, 2), with its pseudo-inverse. Other pairs stay."""
     X_leads, Y_leads = leads.view(-1, 2, 1, 1, 1).unbind(1)
     half = torch.where(Y_leads, x.flip(-3), x).select(-3, 0)
-    pair = with_partner(half, orthonormalise(half)[1])
+    pair = join(half, right_inverse(half))
     return torch.where(X_leads, pair, torch.where(Y_leads, pair.flip(-3), x))
 
 

@@ -169,7 +169,7 @@ class TrustRegion(Rows):
         at.space.note_scales(at.x, at.egrad, column(np.where(moved, np.abs(at.loss), np.inf), at.x))
         if some(first := moved & at.scored & (progress.iterations == 0)):
             none = np.zeros_like(first)  # its steps are too few to learn a metric for its own sake
-            at.consider_learning(trial.x, trial.egrad, Occasion(none, first, none))
+            at.consider_learning(trial.x, trial.egrad, Occasion(none, first, np.zeros_like))
         switched, rescaled = at.accept(trial, moved)
         at.measure_reach()
         at.note_norms(read(*at.norms(some(switched), progress.needs_gradient_norm)), moved)

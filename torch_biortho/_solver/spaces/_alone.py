@@ -20,12 +20,9 @@ from ._space import Occasion, if_finite
 class AlonePairs(LeadingPairs):
     """A problem with a `half` uses the learnt metric, in which that half leads alone."""
 
-    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
-        return occasion.first
-
-    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
         """0 for a loss of that half's span alone, whose rows would fall onto each other."""
-        if not some((half := super()._half_to_learn_in(x, egrad)) != 0):
+        if not some((half := super()._half_to_learn_in(x, egrad, occasion)) != 0):
             return half
         within = geometry.spread_adjoint(self._pairs(x), self._pairs(egrad)).reshape(len(x), -1)
         usual = (self._norms(x) * self._norms(egrad)).sum(1) / self.shape[-1] ** 0.5

@@ -21,6 +21,8 @@ _EIGH_FROM = 64
 _ROUGH_FROM = 48
 # Up to this size, three more retractions cost less than the rounds that they save.
 _FORESEEN_UP_TO = 4
+# The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
+_BY_SIDE = np.arange(KERNEL_METRICS.index(LEARNT), len(KERNEL_METRICS))
 
 
 class Compiled(Pairs):
@@ -45,12 +47,14 @@ class Compiled(Pairs):
     def chosen_metric(self) -> tuple[Any, ...]:
         if self.learnt is None:
             return self._numbers[self.metric], self.P, self.Q, self.weights, None, None
-        numbers = self._numbers[self.metric] + self._leaders()
+        numbers = self._numbers[self.metric]
+        if (sides := self._leaders()) is not None:
+            numbers = np.where(sides != 0, _BY_SIDE[sides.astype(np.int64)], numbers)
         return numbers, self.P, self.Q, self.weights, self.learnt.L, self.learnt.R
 
-    def _leaders(self) -> np.ndarray | int:
-        """How many places after the learnt metric each problem's own is, in KERNEL_METRICS."""
-        return 0
+    def _leaders(self) -> Numbers | None:
+        """Each problem's place in `_BY_SIDE`. None stands for all 0."""
+        return None
 
     def gradient(self, x: Tensor, e: Tensor) -> Tensor:
         return self.kernels.gradient(x, *self.chosen_metric(), e)
@@ -111,8 +115,8 @@ class Compiled(Pairs):
 
 
 class CompiledSquare(Compiled, OneSidedPairs):
-    def _leaders(self) -> np.ndarray | int:
-        return 0 if (halves := self._halves()) is None else (2 * halves).astype(np.int64) % 5
+    def _leaders(self) -> Numbers | None:
+        return None if (halves := self._halves()) is None else 2 * halves
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         if (sides := self._sides()) is not None and sides.numpy()[active].any():
@@ -128,9 +132,8 @@ class CompiledSquare(Compiled, OneSidedPairs):
 
 
 class CompiledWide(Compiled, AlonePairs):
-    def _leaders(self) -> np.ndarray | int:
-        sides = self._sides()
-        return 0 if sides is None else sides.numpy().ravel().astype(np.int64) % 5
+    def _leaders(self) -> Numbers | None:
+        return None if (sides := self._sides()) is None else sides.numpy().ravel()
 
     def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
         given = (x, *self.chosen_metric(), *along, TOWARDS_POLE)

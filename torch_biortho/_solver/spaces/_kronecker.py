@@ -29,12 +29,12 @@ class Kronecker(Rows):
         *batch, r, n = like.shape
         self.is_diagonal = n > max(_MOST_COLUMNS, _MOST_WIDTH * r)
         R = like.new_ones(1, n) if self.is_diagonal else identity(like.mT)
-        self.L, self.R = (factor.repeat(*batch, 1, 1) for factor in (identity(like), R))
+        self._untaught = identity(like), R
+        self.L, self.R = (factor.repeat(*batch, 1, 1) for factor in self._untaught)
 
     def forget(self, wanted: Mask) -> None:
-        R = self.R.new_ones(()) if self.is_diagonal else identity(self.R)
-        self.L = choose(~wanted, self.L, identity(self.L).expand_as(self.L))
-        self.R = choose(~wanted, self.R, R.expand_as(self.R))
+        factors = zip((self.L, self.R), self._untaught)
+        self.L, self.R = (choose(~wanted, now, first.expand_as(now)) for now, first in factors)
 
     def gradient(self, e: Tensor) -> Tensor:
         a = self.L @ self._whitened(e)

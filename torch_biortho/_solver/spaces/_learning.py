@@ -47,11 +47,12 @@ class Learning(Space):
 
     def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
         best = self.scores.max(1)
-        is_poor, at_once = occasion.scored & (best < _POOR_SCORE), self._may_begin_at_once(occasion)
-        began = (is_poor | at_once) & self.has_choice
+        is_poor, half = occasion.scored & (best < _POOR_SCORE), np.zeros(len(best))
+        began = (is_poor | occasion.first) & self.has_choice
         if not (some(began) and some(began := began & ~self._learners())):
             return began
-        half = self._half_to_learn_in(x, egrad) * (began & at_once)
+        if some(first := began & occasion.first):
+            half = self._half_to_learn_in(x, egrad, occasion._replace(first=first))
         if some(began := began & (is_poor | (half != 0))):
             self.expect(["learnt.left"])
             self._set_score(began, best)
@@ -60,12 +61,8 @@ class Learning(Space):
         return began
 
     @abc.abstractmethod
-    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
-        """The problems that learn in one half, whatever their score, if the other is ignored."""
-
-    @abc.abstractmethod
-    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
-        """A value for `half`."""
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
+        """A value for `half`. A problem with one learns at once, whatever its score."""
 
     def _learn_in(self, half: Numbers) -> None:
         """Have the problems with such a half learn their metric in its entries."""

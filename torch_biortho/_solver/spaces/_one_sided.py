@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Mask, Numbers, choose, column, some
+from .._rows import Numbers, choose, column, some
 from ._space import Move, Occasion
 from ._straight import StraightPairs
 
 
 class OneSidedPairs(StraightPairs):
-    def _may_begin_at_once(self, occasion: Occasion) -> Mask:
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
         """Other losses would be lured from the relative metric, or led into a singular pair."""
-        return occasion.quadratic
+        half = super()._half_to_learn_in(x, egrad, occasion)
+        return half * occasion.is_quadratic(half != 0)
 
     def _halves(self) -> Numbers | None:
         """`half`, for the problems that use the learnt metric. None stands for all 0."""

@@ -26,7 +26,7 @@ from .._rows import (
     upload,
 )
 from ._learning import LEARNT, Learning
-from ._space import Bend, Distance, Gradient, Move, Retreats, Share, Survey, stretched
+from ._space import Bend, Distance, Gradient, Move, Occasion, Retreats, Share, Survey, stretched
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -256,12 +256,16 @@ class Pairs(Learning):
         pairs = geometry.replace_half(pairs, self._pairs(halves), upload(of_Y > of_X, x.device))
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 
-    def _half_to_learn_in(self, x: Tensor, egrad: Tensor) -> Numbers:
-        of_X, of_Y = read(self._norms(egrad))[0].reshape(-1, self.count, 2).sum(1).T
-        return np.sign(of_X) - np.sign(of_Y)
+    def _is_used(self, egrad: Tensor) -> Tensor:
+        """Whether the loss depends on each half, as (rows, pairs, 2)."""
+        return self._norms(egrad).view(-1, self.count, 2) != 0
+
+    def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
+        uses_X, uses_Y = read(self._is_used(egrad))[0].max(1).T
+        return (uses_X - uses_Y) * occasion.first
 
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
-        is_used = egrad.view(len(x), self.count, 2, -1).ne(0).any(3)
+        is_used = self._is_used(egrad)
         is_alone = (is_used & ~is_used.flip(2)).flatten(1)
         length = self.size // self.pieces
         magnitudes = (self._norms(x) * is_alone / length**0.5).repeat_interleave(length, 1)
@@ -290,78 +294,3 @@ class Pairs(Learning):
     @abc.abstractmethod
     def _drop(self, x: Tensor, ambient: Tensor) -> Tensor:
         """The adjoint of `_lift`: the oblique projection onto the tangent space."""
-
-
-class SquarePairs(Pairs):
-    """r = n. A tangent vector (AX, −YA) is held as A.
-
-    Every A is tangent, so transport is free, and old factors cost only some accuracy in the choice
-    of direction.
-    """
-
-    table = geometry.SQUARE_METRICS
-    _pole, _newton = geometry.square_pole, geometry.square_newton
-    patience, factor_tolerance = 0.5, 0.1
-
-    def __init__(self, shape: tuple[int, ...], *arguments: object) -> None:
-        super().__init__(shape, *arguments)  # type: ignore[arg-type]
-        self.coordinates, self.tangent_shape = self.size // 2, self.factor_shape
-
-    def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
-        return self.flat(geometry.square_pull(self._pairs(x), self._pairs(ambient)), len(x))
-
-    def push(self, x: Tensor, a: Tensor) -> Tensor:
-        return self.flat(geometry.square_push(self._pairs(x), self._tangents(a)), len(x))
-
-    def project(self, x: Tensor, ambient: Tensor) -> Tensor:
-        return self._by_metric(
-            lambda: self.gradient_in("euclidean", x, self.pull(x, ambient)),
-            lambda: self._drop(x, ambient),
-        )
-
-    def _lift(self, x: Tensor, e: Tensor) -> Tensor:
-        return (
-            self.flat(geometry.square_push(self._pairs(x).flip(1), self._tangents(e)), len(x)) / 2
-        )
-
-    def _drop(self, x: Tensor, ambient: Tensor) -> Tensor:
-        (X, Yh), (U, Vh) = self._pairs(x).unbind(1), self._pairs(ambient).unbind(1)
-        return self.flat((U @ Yh.mH - X @ Vh.mH) / 2, len(x))
-
-    def retract(self, x: Tensor, a: Tensor) -> Tensor:
-        return self.flat(geometry.square_retract(self._pairs(x), self._tangents(a)), len(x))
-
-    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
-        yield from super().retreats(x, egrad, egrad_at)
-        elsewhere = egrad_at(self.flat(geometry.shaken(self._pairs(x)), len(x)))
-        for pairs, is_symmetry in geometry.idle_jumps(*map(self._pairs, (x, egrad, elsewhere))):
-            yield self.flat(pairs, len(x)), is_symmetry
-
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
-        """NaN where a real pair would grow through a singular one, which no step may."""
-        new = super().stretch(x, growth, share, factor)
-        if factor < 1 or self.dtype.is_complex:
-            return new
-        is_sound = self._sign_ratios(x, new).view(len(x), -1).amin(1, keepdim=True) > 0
-        return new.where(is_sound, torch.nan)
-
-    def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
-        if self.dtype.is_complex:
-            return new
-        pairs, has_crossed = self._pairs(new), self._sign_ratios(x, new).view(-1, 1, 1, 1) < 0
-        mirrored = geometry.mirrored(pairs, self._leads(magnitudes)[:, 1])
-        return self.flat(mirrored.where(has_crossed, pairs), len(x))
-
-    def _sign_ratios(self, x: Tensor, new: Tensor) -> Tensor:
-        return torch.linalg.slogdet(self._pairs(new)[:, 0] @ self._pairs(x)[:, 1].mH)[0]
-
-    def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
-        Y, U = self._pairs(x).select(1, 1).mH, self._pairs(step).select(1, 0)
-        both = torch.stack([norm(e, 1), norm(self.flat(Y.bmm(U), len(x)), 1)])
-        return [self._norms(x), self._norms(step), (x * egrad).abs_().sum(1), both]
-
-    def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
-        return Survey(sizes, (length / sizes).max(1), rounding, *reach)
-
-    def reach(self, x: Tensor, e: Tensor) -> Tensor:
-        return norm(e, 1)

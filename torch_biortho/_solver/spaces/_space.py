@@ -54,8 +54,8 @@ class Occasion(NamedTuple):
     """The problems that may begin to learn a metric after their step."""
 
     scored: Mask  # if no fixed one suits them
-    first: Mask  # if their loss ignores a half of a wide pair
-    quadratic: Mask  # or of a square one; their first step showed the loss to be so
+    first: Mask  # if their loss ignores a half of a pair
+    is_quadratic: Callable[[Mask], Mask]  # those of some problems whose loss the step shows so
 
 
 class Distance(NamedTuple):

@@ -13,7 +13,7 @@ from torch.nn.functional import hardshrink
 
 from ... import geometry
 from .._rows import Numbers, column, dot, stored
-from ._pairs import SquarePairs
+from ._square_pairs import SquarePairs
 
 # A trial casts at most one vote. A half goes straight with a lead above the first number, and
 # keeps a lead of at most the second, so that it can be outvoted soon.
