@@ -177,6 +177,18 @@ def test_splitting_and_joining_change_no_bit(shape, dtype, build):
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("n", [1, 3, 8, 17, 33])
+def test_the_inverse_of_a_start_agrees_with_its_torch_form(n, dtype, build):
+    X = points((n, n), dtype).view(ROWS, 2, n, n)[:, 0].mT
+    X[1], X[2, 0, -1] = 0, torch.nan
+    kernels, sound = space((n, n), dtype).kernels, [0, 3, 4]
+    found, expected = kernels.with_inverse(X), geometry.join(X, geometry.right_inverse(X))
+    assert relative_error(found[sound], expected[sound]) < 50 * torch.finfo(dtype).eps
+    assert not found[1:3, 1].isfinite().flatten(1).all(1).any()
+    assert torch.equal(kernels.with_inverse(X[0]), found[0])
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_the_residual_agrees_with_its_torch_form(shape, dtype, build):
     pairs = points(shape, dtype, 7).view(7, 2, *shape).mT.contiguous().mT

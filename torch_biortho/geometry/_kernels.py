@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 12
+_INTERFACE = 13
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -39,7 +39,9 @@ class Kernels:
     # For real pairs, also one with no batch dimension: x -> X and Y as new matrices, and back
     split: Callable[..., tuple[Tensor, Tensor]]
     join: Callable[..., Tensor]
-    # For the same pairs: x -> max|XY − I|, and the product of X's and Yᴴ's longest rows
+    # For those that are square: X -> x
+    with_inverse: Callable[..., Tensor]
+    # For real pairs again: x -> max|XY − I|, and the product of X's and Yᴴ's longest rows
     residual: Callable[..., tuple[np.ndarray, np.ndarray]]
     # (x, vector) -> vector
     pull: Callable[..., Tensor]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse
-from ._layout import join, require_matching, shape_fault
+from ._kernels import kernels_for_stored
+from ._layout import is_square, join, require_matching, shape_fault
 from ._linalg import norm
 from ._manifold import Biorthogonal
 from ._precision import require_supported
@@ -69,7 +70,7 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
         Y = as_tensor(Y, "Y").detach()
         require_supported(Y.dtype, "Y")
         require_matching(X, Y)
-    point = join(X, right_inverse(X) if Y is None else Y).contiguous()
+    point = _with_right_inverse(X) if Y is None else join(X, Y).contiguous()
     if not has_values(point):
         return point
     if Y is None:
@@ -79,9 +80,15 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
         return point
     require_finite(X, "X")
     require_finite(Y, "Y")
-    _require_full_rank(join(X, right_inverse(X)))
+    _require_full_rank(_with_right_inverse(X))
     require_near(point, "The pair", "Leave Y out to have it computed from X")
     return repair(point, may_synchronise=True)
+
+
+def _with_right_inverse(X: Tensor) -> Tensor:
+    if X.ndim <= 3 and X.numel() and is_square(X) and (kernels := kernels_for_stored(X)):
+        return kernels.with_inverse(X.resolve_neg().contiguous())
+    return join(X, right_inverse(X)).contiguous()
 
 
 def has_values(tensor: Tensor) -> bool:

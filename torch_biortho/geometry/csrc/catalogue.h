@@ -41,6 +41,7 @@ struct Kernel {
 const Kernel kKernels[] = {
     {"split", "z", "xy", FLAT(split), TINY(split)},
     {"join", "xy", "z", FLAT(join), TINY(join)},
+    {"with_inverse", "x", "z", FLAT(with_inverse)},
     {"residual", "z", "dd", FLAT(residual)},
     {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
     {"push", "pt", "p", MAP(map, push), TINY(push)},

@@ -78,6 +78,13 @@ void join(const Layout<T>& x, Row row) {
   }
 }
 
+template <class T>
+void with_inverse(const Layout<T>& x, Row row) {
+  T* Z = std::copy_n(row.point<T>(), x.half(), row.take<T>());
+  const Matrix<T> Y = solve(x.copy_in(row.point<T>(), x.r, x.r), identity<T>(x.pool, x.r));
+  x.store(transposed(Y), Z);
+}
+
 // The largest entry, or NaN if there is one.
 template <class Entry>
 double largest_of(int count, Entry entry) {
