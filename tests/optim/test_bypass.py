@@ -81,6 +81,14 @@ def test_a_robust_cost_whose_newton_step_is_far_too_long_is_not_jammed():
     assert relative_error(result.X, T) < 1e-3
 
 
+@each_solver
+@pytest.mark.parametrize(("half", "dtype"), [(1, torch.float32), (0, torch.float64)], ids=str)
+def test_a_half_that_symmetry_shrinks_to_nothing_jumps_past_zero(solver, half, dtype):
+    T, w = -torch.diag(torch.tensor([1, 2], dtype=dtype)), tb.parameter(torch.eye(2, dtype=dtype))
+    assert solve(solver, [w], lambda: squares(tb.unpack(w)[half] - T)).converged
+    assert relative_error(tb.unpack(w)[half], T) < 1e-4
+
+
 def test_a_penalty_for_orthogonality_is_not_led_into_a_singular_pair():
     """A metric learnt in X's own entries would lead a few in a thousand there."""
     T, X0 = torch.randn(2, 1000, 4, 4) / 2

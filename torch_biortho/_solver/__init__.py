@@ -7,8 +7,8 @@ steer are NumPy arrays, which cross in one table. To follow a CG step, read:
 1. `_loop`: runs rounds until every problem has a status.
 2. `_line_search`: `advance` is one round. It tries a step, judges it, accepts it and turns.
 3. `_iterate`: makes the trial and reads its table.
-4. `spaces/_space` and `spaces/_pairs`: the matrix work. `_square_pairs` and `_wide_pairs` extend it,
-   and `_compiled` gives it to kernels. When `_comparisons` says so, `_choice` scores the metrics.
+4. `spaces/_space` and `spaces/_pairs`: the matrix work. `_square_pairs` and `_wide_pairs` add to
+   it, and `_compiled` has kernels do it. When `_comparisons` says so, `_choice` scores the metrics.
 5. `_problem`: calls the user's loss.
 6. `methods/_conjugate`: the next direction.
 7. `_termination`: the one place that gives a status. `_growth` tracks points that run off, and

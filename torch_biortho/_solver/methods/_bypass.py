@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, column, read, some
+from .._rows import Mask, Numbers, column, read, some
 from .._termination import Progress
 from ..spaces import Unbound
 from ._escapes import Accept
 from ._hessian import Hessian
 from ._krylov import Krylov
 
-# Newton's step is cut to the point's size, beyond which it may land on a plateau. These shares of
-# that are tried in turn.
+# Newton's step is cut to the point's size, or the start's if it has shrunk, beyond which it may
+# land on a plateau. These shares of that are tried in turn.
 _SHARES = (1, 1 / 4, 1 / 16)
 
 
@@ -48,8 +48,9 @@ def bypass(
     if not some(wanted := wanted & is_one_sided):
         return moved
     flat = _UnboundIterate(at, magnitudes)
-    step = _newton_step(flat, progress, hessian_at(flat, wanted), wanted)
-    longest = 1 / np.fmax(read(flat.space.speed(at.x, step))[0], 1)
+    room = np.fmax((progress.start_sizes / at.sizes).max(1), 1)
+    step = _newton_step(flat, progress, hessian_at(flat, wanted), room, wanted)
+    longest = room / np.fmax(read(flat.space.speed(at.x, step))[0], room)
     for share in _SHARES:
         if not some(left := wanted & ~moved):
             break
@@ -64,14 +65,18 @@ def bypass(
     return moved
 
 
-def _newton_step(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Tensor:
-    """CG as far as the curvature is positive, and with no radius."""
+def _newton_step(
+    at: Iterate, progress: Progress, hessian: Hessian, room: Numbers, wanted: Mask
+) -> Tensor:
+    """CG as far as the curvature is positive. If none is, the gradient's step fills the room."""
     cg, material = Krylov(at, hessian, at.differential, wanted), progress.material(at)
     step = torch.zeros_like(at.x)
     while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
-        alpha = cg.rz / cg.probe()[0]
+        curvature, speed = cg.probe()
+        alpha = cg.rz / curvature
         going = cg.going & (alpha > 0) & (alpha < np.inf)
-        step.addcmul_(cg.p, column(np.where(going, alpha * cg.norm, 0), step))
+        otherwise = np.where(cg.going & (cg.steps == 0), room / speed, 0)
+        step.addcmul_(cg.p, column(np.where(going, alpha * cg.norm, otherwise), step))
         cg.advance(alpha, going)
         cg.going &= cg.reach > material
     return step
