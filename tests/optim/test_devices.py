@@ -71,7 +71,7 @@ def test_the_state_keeps_its_vectors_on_the_device(solver):
     state = optimizer.state_dict()["state"][0]["fields"]
     # Only the few numbers that steer a problem stay on the host.
     on_host = {key: value[0].numel() for key, value in state.items() if value.is_cpu}
-    assert on_host.pop("progress.milestones") == 8
+    assert on_host.pop("progress.milestones") == 5
     assert max(on_host.values()) <= 3
     assert any(value.device == DEVICE for value in state.values())
 

@@ -520,8 +520,8 @@ def test_the_large_coefficients_of_a_polynomial_are_no_divergence(method, degree
 
 
 @second_order
-def test_a_bias_that_travels_after_a_huge_first_fall_is_seldom_taken_for_a_tail(method):
-    """Survey points 40 km out. Noise hides some minima, and a few say DIVERGED there."""
+def test_a_bias_that_travels_after_a_huge_first_fall_is_not_taken_for_a_tail(method):
+    """Survey points 40 km out. Noise hides some minima, and those say STALLED."""
     p = 200 * torch.randn(32, 3, 30) + torch.tensor([[5e3], [4e4], [300]])
     S = 0.01 * torch.randn(32, 3, 3)
     q = torch.matrix_exp(S - S.mT) @ p + 100 * torch.randn(32, 3, 1) + 0.5 * torch.randn_like(p)
@@ -532,7 +532,34 @@ def test_a_bias_that_travels_after_a_huge_first_fall_is_seldom_taken_for_a_tail(
         data=(p, q),
         method=method,
     )
-    assert (result.status == tb.Status.DIVERGED).sum() <= 4
+    assert (result.status != tb.Status.DIVERGED).all()
+
+
+@second_order
+def test_a_shallow_bowl_beside_a_singular_pair_is_no_tail(method):
+    """The translation makes cond X about 1,000, and its last growth gains 1e-5 of the loss."""
+    p = 100 * torch.randn(12, 4, 30) + 500 * torch.randn(12, 4, 1)
+    p[:, 3] = 1
+    I, S = torch.eye(4).repeat(12, 1, 1), 0.2 * torch.randn(12, 3, 3)
+    T = I.clone()
+    T[:, :3] = torch.cat([torch.matrix_exp(S - S.mT), 20 * torch.randn(12, 3, 1)], 2)
+
+    def cost(X, Y, p, q):
+        return 1 + ((X @ p - q).square() / 100).log1p().mean((1, 2))
+
+    result = tb.minimize(cost, I, data=(p, T @ p), method=method)
+    assert result.converged.all()
+    assert (result.loss < 1 + 3e-5).all()
+
+
+@second_order
+def test_a_stall_in_a_valley_that_narrows_without_end_is_a_divergence(method):
+    def cost(X, Y, a):
+        return 1 + squares(X - torch.eye(2)) + (a.prod(1) - 1) ** 2 + a[:, 1] ** 2
+
+    X0 = torch.eye(2) + 0.2 * torch.randn(8, 2, 2)
+    result = tb.minimize(cost, X0, free=[2 + torch.rand(8, 2)], method=method)
+    assert (result.status == tb.Status.DIVERGED).all()
 
 
 def test_a_stall_whose_model_has_nothing_left_of_the_last_fall_is_no_divergence():

@@ -242,14 +242,14 @@ def state_of(state_dict):
 ABSENT = object()
 
 
-@pytest.mark.parametrize("columns", [3, 5])
-def test_a_state_with_only_the_first_columns_of_its_milestones_goes_on(columns):
+@pytest.mark.parametrize("columns", [3, 8])
+def test_a_state_with_fewer_or_more_columns_of_milestones_goes_on(columns):
     case = resumed("lbfgs", "several")
     case.step(1)
     state_dict = copy.deepcopy(case.optimizer.state_dict())
     fields = state_of(state_dict)["fields"]
     whole = fields["progress.milestones"]
-    fields["progress.milestones"] = whole[:, :columns]
+    fields["progress.milestones"] = whole.repeat(1, 2)[:, :columns]
     case.optimizer.load_state_dict(state_dict)
     assert torch.equal(
         state_of(case.optimizer.state_dict())["fields"]["progress.milestones"], whole

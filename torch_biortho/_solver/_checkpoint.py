@@ -151,11 +151,11 @@ def current_state(stored: Any, settings: Settings) -> dict[str, Any]:
 
 
 def _completed(stored: dict[str, Any]) -> dict[str, Any]:
-    """Milestones may lack their later columns, which are then as unknown as at the start."""
+    """Milestones may lack two columns, which are then unknown, or have three more than are used."""
     milestones = stored["fields"]["progress.milestones"]
-    if isinstance(milestones, Tensor) and milestones.shape[1:] in ((3,), (5,)):
-        rest = milestones.new_tensor(FIRST_MILESTONES[:, milestones.shape[1] :])
-        whole = torch.cat([milestones, rest.expand(len(milestones), -1)], 1)
+    if isinstance(milestones, Tensor) and milestones.shape[1:] in ((3,), (8,)):
+        unknown = milestones.new_tensor(FIRST_MILESTONES[:, 3:]).expand(len(milestones), -1)
+        whole = torch.cat([milestones, unknown], 1)[:, : FIRST_MILESTONES.shape[1]]
         return stored | {"fields": stored["fields"] | {"progress.milestones": whole}}
     return stored
 

@@ -120,7 +120,7 @@ class Progress(Growth):
         share = self.precision.material * scale
         # A point that runs off has as much left to gain as its last growth brought.
         if some(grown := self.growth > GROWN):
-            share = np.where(grown, np.minimum(share, self._last_fall(at) / 100), share)
+            share = np.where(grown, np.minimum(share, self.last_fall(at) / 100), share)
         noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
@@ -256,11 +256,11 @@ class Progress(Growth):
         nothing_left = (least <= self.unreal(at)) | self._is_zero(at, stuck=True)
         nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
-        self._conclude(at, confirmed, CONVERGED, np.where(model.length < 1, model.promise, np.inf))
+        self._conclude(at, confirmed, CONVERGED)
         is_flat = at.reach <= at.problem.eps**_FLAT * self.largest_reach
         failure = np.where(is_flat, Status.STALLED, Status.NO_DESCENT)
         failed = at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL)
-        self._conclude(at, failed, failure, np.fmin(model.promise, least))
+        self._conclude(at, failed, failure)
         return active & ~helped
 
     def _is_blurred_zero(self, at: Iterate, model: Model, stuck: Mask) -> Mask:
@@ -309,22 +309,20 @@ class Progress(Growth):
     def has_failed_in_full_fall(self, at: Iterate, outward_slope: Numbers) -> Mask:
         """Whether a grown point was stopped while its loss fell outward as fast as ever."""
         failed = ~np.isin(self.verdict, (RUNNING, CONVERGED)) & (self.growth > GROWN)
-        return failed & (-outward_slope > self._last_fall(at)) & (self._last_fall(at) > at.noise)
+        return failed & (-outward_slope > self.last_fall(at)) & (self.last_fall(at) > at.noise)
+
+    def may_be_on_tail(self, at: Iterate) -> Mask:
+        whole, failed = self.first_loss - at.loss, self.verdict != CONVERGED
+        is_open = ~np.isin(self.verdict, (RUNNING, DIVERGED))
+        return is_open & self._seems_endless(at, whole, failed, self.is_far())
 
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)
 
-    def _conclude(
-        self, at: Iterate, ended: Mask, status: int | np.ndarray, promise: Numbers | float = np.inf
-    ) -> None:
+    def _conclude(self, at: Iterate, ended: Mask, status: int | np.ndarray) -> None:
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
-        if some(grown := ended & (self.growth > GROWN)):
-            whole, share = self.first_loss - at.loss, self.precision.material
-            stuck = grown & (status != CONVERGED)
-            on_tail = self._has_no_minimum(at, whole, promise, share, stuck, self.is_far())
-            status = np.where(grown & on_tail, DIVERGED, status)
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):
             doubted = np.where(failed, self._has_lost_digits(at), doubted)

@@ -15,6 +15,7 @@ from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
+from ._bowl import is_in_bowl
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
@@ -61,6 +62,7 @@ class TrustRegion(Rows):
             if is_last_chance and halt.status == Status.MAX_EVAL:
                 moved = progress.iterations > before
                 if some(doubted):
+                    progress.find_tail(doubted & progress.may_be_on_tail(at))
                     progress.settle(doubted & (before > 0), moved)
                 else:
                     progress.strike(at, active & (before > 0) & ~moved)
@@ -178,6 +180,8 @@ class TrustRegion(Rows):
 
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
+        if some(flat := doubted & progress.may_be_on_tail(at)):
+            progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))

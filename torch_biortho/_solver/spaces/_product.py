@@ -292,6 +292,10 @@ class Product(Space):
             for part, is_symmetry in block.retreats(parts[number], gradients[number], own):
                 yield whole(number, part), is_symmetry
 
+    def scale_pieces(self, x: Tensor, factors: Numbers) -> Tensor:
+        parts = self._each(x, self._by_block(factors))
+        return torch.cat([block.scale_pieces(*own) for block, *own in parts], 1)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         shares = self.ambient(share) if isinstance(share, Tensor) else [share] * len(self.blocks)
         parts = self._each(x, self._by_block(growth), shares)

@@ -343,6 +343,11 @@ class Space(MetricChoice, abc.ABC):
         """Smaller points, each with whether it lies along a symmetry that costs often have."""
         return iter(())
 
+    def scale_pieces(self, x: Tensor, factors: Numbers) -> Tensor:
+        """An ambient vector, with each piece multiplied by its factor (rows, pieces)."""
+        pieces = x.view(factors.size, -1)
+        return (pieces * column(factors.ravel(), pieces)).view_as(x)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
         """x, with :func:`stretched` pieces where `growth` (rows, pieces) is above 0."""
         return x
