@@ -157,6 +157,22 @@ def test_an_ill_conditioned_minimum_is_no_divergence():
     assert relative_error(result.loss, spectrum.square().sum().expand(len(S))) < 1e-4
 
 
+@each_way
+def test_features_in_very_different_units_are_no_divergence(method):
+    """The whitening X has a condition of 1e5, but only by the scales of its columns."""
+    D = (torch.eye(4) + 0.2 * torch.randn(8, 4, 4)) @ torch.randn(8, 4, 60)
+    D *= torch.logspace(-2.5, 2.5, 4)[:, None]
+    least = 2 + (D.double() @ D.double().mT / 60).logdet() / 2
+
+    def cost(X, Y, D):
+        return squares(X @ D) / 120 - X.slogdet().logabsdet
+
+    result = tb.minimize(cost, torch.eye(4).repeat(8, 1, 1), data=[D], method=method)
+    assert result.converged.all()
+    assert (result.loss - least).abs().max() < 1e-4
+    assert (result.X.double() @ result.Y.double() - torch.eye(4)).abs().max() < 1e-5
+
+
 JORDAN = torch.tensor([[1.0, 1, 0], [0, 1, 1], [0, 0, 1]])
 WITHOUT_MINIMUM = {
     "linear": lambda X, Y: (X * JORDAN.to(X)).sum(),

@@ -1,6 +1,7 @@
 """How far each point has moved out, and whether its loss there shows a tail with no minimum."""
 
 import numpy as np
+from torch import Tensor
 
 from ._iterate import Iterate, Trial
 from ._rows import Mask, Numbers, Rows, some, stored
@@ -41,9 +42,15 @@ class Growth(Rows):
     def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
         """The trial, refused where it lies so far out that the pair has lost its precision."""
         if some(trial.survey.sizes > MOVED_OUT * self.start_sizes):
-            excess = at.space.excess(trial.survey.sizes, self.start_sizes, at.problem.eps)
-            trial.change[excess > _PAST_DIVERGENCE] = np.nan
+            trial.change[self._exceeds(at, trial.x, trial.survey.sizes, _PAST_DIVERGENCE)] = np.nan
         return trial
+
+    def _exceeds(self, at: Iterate, x: Tensor, sizes: Numbers, limit: float) -> Mask:
+        """Whether a point is so many times too far out for its precision, in any units."""
+        space, start, eps = at.space, self.start_sizes, at.problem.eps
+        if not some(beyond := space.excess(sizes, start, eps) > limit):
+            return beyond
+        return beyond & (space.excess(space.sizes_in_best_units(x, sizes), start, eps) > limit)
 
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
         """A flat stretch was only a drift, unless it raised a condition that is still as high."""

@@ -164,7 +164,7 @@ class Progress(Growth):
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
         self.note_growth(at, moved)
         if some(at.sizes > MOVED_OUT * self.start_sizes):
-            self._conclude(at, moved & (self._excess(at) > 1), DIVERGED)
+            self._conclude(at, moved & self._exceeds(at, at.x, at.sizes, 1), DIVERGED)
             self._hand_over(moved & self.has_vanished(at))  # a tail would go on until it underflows
         self._accept_if_asked(at, moved)
 
