@@ -617,6 +617,17 @@ def test_weight_decay_on_the_encoder_alone_diverges():
     assert (result.status == tb.Status.DIVERGED).sum() >= 23
 
 
+def test_a_slope_within_the_rounding_of_the_loss_is_no_rise_beyond_a_tail():
+    """The decay has sunk below the last digit, so only rounding gives the slope a sign."""
+    torch.manual_seed(1)
+    D = torch.randn(24, 4, 12, dtype=torch.float64)[[0, 18]]  # that sign is rarely wrong
+    X0 = torch.eye(2, 4, dtype=D.dtype).repeat(2, 1, 1)
+    result = tb.minimize(
+        lambda X, Y, D: squares(D - Y @ (X @ D)) + 1e-2 * squares(X), X0, data=[D], method="cg"
+    )
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
 def discriminant(X, between, within):
     """Fisher's, for diagonal covariances. It depends on the span of X's rows alone."""
     ratio = torch.linalg.solve_ex(X * within @ X.mT, X * between @ X.mT)[0]

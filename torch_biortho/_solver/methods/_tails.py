@@ -41,7 +41,7 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         sums = (dot(at.egrad, trial.move.chord), terms.sum(1), terms.abs().sum(1), outward.sum(1))
         first_slope, slope, gross, count = read(*sums)
         falls = slope < -_UNCANCELLED * gross
-        rises = slope > np.maximum(_UNCANCELLED * gross, at.problem.eps * np.abs(at.loss))
+        rises = slope > np.maximum(_UNCANCELLED * gross, at.least_noise)
         lower = falls & (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
         least = np.maximum(progress.precision.material * (progress.first_loss - at.loss), at.noise)
         level = left & judged & ~(lower | rises)
