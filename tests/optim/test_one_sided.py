@@ -38,6 +38,18 @@ def test_least_squares_takes_about_as_many_steps_as_without_the_constraint(half,
     assert (result.evaluations + result.hessian_products).median() < 40
 
 
+def test_a_wide_fit_to_features_in_very_different_units_does_not_converge_early():
+    """X's large entries meet small gradients, so norms overstate its rounding a millionfold."""
+    white = torch.randn(24, 5, 60)
+    T = torch.randn(24, 2, 5) @ white + 0.1 * torch.randn(24, 2, 60)
+    D = (torch.eye(5) + 0.3 * torch.randn(24, 5, 5)) @ white * torch.logspace(-3, 3, 5)[:, None]
+    least = squares(T @ white.pinverse() @ white - T)
+    X0, options = torch.eye(2, 5).repeat(24, 1, 1), {"method": "trust-region", "max_iter": 150}
+    result = tb.minimize(lambda X, Y, D, T: squares(X @ D - T), X0, data=(D, T), **options)
+    assert result.converged.sum() >= 16
+    assert (result.loss / least - 1)[result.converged].max() < 1e-3
+
+
 def test_each_problem_of_a_batch_learns_in_its_own_half():
     (D, T, answer), X0 = regression(3), torch.eye(8, dtype=torch.float64).repeat(3, 1, 1)
     weights = X0.new_tensor([[1, 0], [0, 1], [1, 1]])

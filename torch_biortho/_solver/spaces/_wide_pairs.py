@@ -96,11 +96,10 @@ class WidePairs(Pairs):
         return self.flat(geometry.wide_retract(self._pairs(x), self._pairs(a)), len(x))
 
     def measure(self, x: Tensor, step: Tensor, egrad: Tensor, e: Tensor) -> list[Tensor]:
-        return [self._norms(x), self._norms(step), self._norms(egrad), self._norms(e)]
+        return [self._norms(x), self._norms(step), (x * egrad).abs_().sum(1), self._norms(e)]
 
     def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
-        sums = ((rounding * sizes).sum(1), (reach * sizes).sum(1))
-        return Survey(sizes, (length / sizes).max(1), *sums)
+        return Survey(sizes, (length / sizes).max(1), rounding, (reach * sizes).sum(1))
 
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         """Any covector with these slopes gives a bound. The orthogonal one suits oblique pairs."""

@@ -222,17 +222,14 @@ void examine(const Pair<T>& x, Row row) {
   x.pull(egrad, e);
   add<T>(chord, point, -1, old_point, 2 * half);
   const double of_X = length(point, half), of_Y = length(point + half, half);
-  auto by_sizes = [&](const T* v) {
-    return length(v, half) * of_X + length(v + half, half) * of_Y;
-  };
   row.report({
       inner(old_e, direction, tangent),
       inner(e, heading, tangent),
       of_X,
       of_Y,
       std::max(length(chord, half) / of_X, length(chord + half, half) / of_Y),
-      x.square() ? entrywise(point, egrad, 2 * half) : by_sizes(egrad),
-      x.square() ? length(e, tangent) : by_sizes(e),
+      entrywise(point, egrad, 2 * half),
+      x.square() ? length(e, tangent) : length(e, half) * of_X + length(e + half, half) * of_Y,
       x.square() ? x.distortion(chord) : 0,
   });
 }
