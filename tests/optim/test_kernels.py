@@ -188,6 +188,20 @@ def test_the_inverse_of_a_start_agrees_with_its_torch_form(n, dtype, build):
     assert torch.equal(kernels.with_inverse(X[0]), found[0])
 
 
+@pytest.mark.parametrize("shape", [(2, 3), (3, 7), (9, 35)], ids=str)
+@pytest.mark.parametrize("digits", [2, 4, 6, 10])
+def test_a_pseudo_inverse_is_right_to_rounding_or_shows_that_its_half_is_singular(
+    shape, digits, build
+):
+    U, _, Vh = torch.linalg.svd(torch.randn(64, *shape, dtype=torch.float64), full_matrices=False)
+    X = (U * torch.logspace(0, -digits, shape[0]) @ Vh).float()
+    pairs = space(shape, X.dtype).kernels.with_partner(X.repeat(1, 2, 1).flatten(1), np.ones(64))
+    X, Y = tb.unpack(pairs.view(64, 2, *shape).double())
+    sizes = X.norm(dim=(1, 2)) * Y.norm(dim=(1, 2))
+    is_right = (X @ Y - torch.eye(shape[0])).abs().amax((1, 2)) < 4e-7 * sizes
+    assert (is_right if digits < 7 else ~(sizes < 1e6)).all()
+
+
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_the_residual_agrees_with_its_torch_form(shape, dtype, build):

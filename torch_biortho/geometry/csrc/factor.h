@@ -1,4 +1,4 @@
-// Linear systems and eigenvectors. Golub and Van Loan, Matrix Computations, 3.4, 8.3 and 8.5.
+// Linear systems and eigenvectors. Golub and Van Loan, Matrix Computations, 3.4, 5.2, 8.3 and 8.5.
 
 #pragma once
 
@@ -91,6 +91,24 @@ Matrix<T> solve(Matrix<T>&& A, const Matrix<T>& B) {
   if (A.stride == W && B.stride == W) return eliminate<T, W>(A, B);
   if (A.stride == 2 * W && B.stride == 2 * W) return eliminate<T, 2 * W>(A, B);
   return eliminate<T, 0>(A, B);
+}
+
+// A's rows by Gram and Schmidt's method, twice over. V's rows are combined along with them.
+template <class T>
+NOINLINE Matrix<T> orthonormalised(const Matrix<T>& A, Matrix<T>& V) {
+  Matrix<T> Q(A.pool, A.rows, A.cols);
+  T overlaps[kMostRows];
+  for (int i = 0; i < A.rows; i++) {
+    const T* row = A[i];
+    for (int pass = 0; pass < 2; pass++, row = Q[i]) {
+      overlaps_with<T, 1>(overlaps, Q.data, {row}, i, Q.stride, 0);
+      combine<T>(Q[i], 1, row, overlaps, Q.data, i, Q.stride);
+      combine<T>(V[i], 1, V[i], overlaps, V.data, i, V.stride);
+    }
+    const T factor = 1 / std::sqrt(dot(row, row, Q.stride));
+    scale(Q[i], factor, row, Q.stride), scale(V[i], factor, V[i], V.stride);
+  }
+  return Q;
 }
 
 template <class T>

@@ -175,12 +175,12 @@ class Pair : public Layout<T> {
     store(product(adjoint(solve(product(load(x, n), Y), I)), V), x + half());
   }
 
-  // Of X (0) or Z (1), stored like the other. A second solve makes up for the rough Gram matrix.
+  // Of X (0) or Z (1), stored like the other. A singular one gives entries that are huge or not
+  // finite, which a solve with its Gram matrix would not.
   NOINLINE void pseudo_inverse(int which, T* out) const {
     const M& own = which ? Z : X;
-    M gram = product(own, transposed(own)), rough = solve(definite(gram), own);
-    M inverse = solve(product(own, transposed(rough)), identity<T>(pool, own.rows));
-    store(product(adjoint(inverse), rough), out);
+    M inverse = identity<T>(pool, own.rows), rows = orthonormalised(own, inverse);
+    store(product(adjoint(inverse), rows), out);
   }
 
   // ‖YU‖ for an ambient step (U, V).
