@@ -173,6 +173,18 @@ def test_features_in_very_different_units_are_no_divergence(method):
     assert (result.X.double() @ result.Y.double() - torch.eye(4)).abs().max() < 1e-5
 
 
+@second_order
+def test_a_wide_fit_whose_outputs_are_dependent_diverges_as_an_exact_pair(method):
+    """The best X has rank 2, and Newton's step lands on it."""
+    D = torch.randn(32, 6, 60)
+    T = torch.randn(32, 3, 6) @ D + 0.1 * torch.randn(32, 3, 60)
+    T[:, 2] = T[:, 0] + T[:, 1]
+    X0, D = torch.eye(3, 6).repeat(32, 1, 1), D * torch.logspace(-2.5, 2.5, 6)[:, None]
+    result = tb.minimize(lambda X, Y, D, T: squares(X @ D - T), X0, data=(D, T), method=method)
+    assert (result.status == tb.Status.DIVERGED).all()
+    assert (result.X.double() @ result.Y.double() - torch.eye(3)).abs().max() < 1e-2
+
+
 JORDAN = torch.tensor([[1.0, 1, 0], [0, 1, 1], [0, 0, 1]])
 WITHOUT_MINIMUM = {
     "linear": lambda X, Y: (X * JORDAN.to(X)).sum(),

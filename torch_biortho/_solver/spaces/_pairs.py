@@ -243,16 +243,6 @@ class Pairs(Learning):
         )
         return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
 
-    def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
-        """(XD, D⁻¹Y) rounds as (X, Y) does for a diagonal D, but the Euclidean metric does not.
-
-        So units may excuse a quarter of the digits.
-        """
-        (least,) = read(norm(self._grouped(x), -2).prod(2).sum(2))
-        share = least / (sizes[:, 0::2] * sizes[:, 1::2])
-        share = np.fmax(share, torch.finfo(self.stored_dtype).eps ** 0.25)
-        return sizes * np.sqrt(share).repeat(2, 1)
-
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         for pairs in geometry.balanced(self._pairs(x)):
             yield self.flat(pairs, len(x)), True

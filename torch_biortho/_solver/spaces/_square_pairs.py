@@ -1,11 +1,12 @@
 """Pairs with r = n, where a tangent vector (AX, −YA) is held as A."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ... import geometry
 from ...geometry import norm
-from .._rows import Numbers
+from .._rows import Numbers, read
 from ._pairs import Pairs
 from ._space import Gradient, Retreats, Share, Survey
 
@@ -44,6 +45,16 @@ class SquarePairs(Pairs):
 
     def retract(self, x: Tensor, a: Tensor) -> Tensor:
         return self.flat(geometry.square_retract(self._pairs(x), self._tangents(a)), len(x))
+
+    def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
+        """(XD, D⁻¹Y) rounds as (X, Y) does for a diagonal D, but the Euclidean metric does not.
+
+        So units may excuse a quarter of the digits. A wide half's pseudo-inverse feels all of D.
+        """
+        (least,) = read(norm(self._grouped(x), -2).prod(2).sum(2))
+        share = least / (sizes[:, 0::2] * sizes[:, 1::2])
+        share = np.fmax(share, torch.finfo(self.stored_dtype).eps ** 0.25)
+        return sizes * np.sqrt(share).repeat(2, 1)
 
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         yield from super().retreats(x, egrad, egrad_at)
