@@ -10,6 +10,9 @@ from .._rows import Numbers, read
 from ._pairs import Pairs
 from ._space import Gradient, Retreats, Share, Survey
 
+# The most that the scales of X's columns may add to the limit on a pair's condition.
+_EXCUSED = 50
+
 
 class SquarePairs(Pairs):
     """Every A is tangent, so transport is free, and old factors only make a direction rougher."""
@@ -49,11 +52,12 @@ class SquarePairs(Pairs):
     def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
         """(XD, D⁻¹Y) rounds as (X, Y) does for a diagonal D, but the Euclidean metric does not.
 
-        So units may excuse a quarter of the digits. A wide half's pseudo-inverse feels all of D.
+        So D excuses only so much. Double precision has room enough, and tails would crawl in more.
         """
+        if torch.finfo(self.stored_dtype).bits == 64:
+            return sizes
         (least,) = read(norm(self._grouped(x), -2).prod(2).sum(2))
-        share = least / (sizes[:, 0::2] * sizes[:, 1::2])
-        share = np.fmax(share, torch.finfo(self.stored_dtype).eps ** 0.25)
+        share = np.fmax(least / (sizes[:, 0::2] * sizes[:, 1::2]), 1 / _EXCUSED)
         return sizes * np.sqrt(share).repeat(2, 1)
 
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
