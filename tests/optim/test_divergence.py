@@ -257,6 +257,36 @@ def test_one_entry_on_a_tail_diverges_while_the_others_have_a_minimum(method, dt
     assert (result.status == tb.Status.DIVERGED).all()
 
 
+@second_order
+@each_float
+def test_a_logistic_fit_diverges_if_one_group_has_only_one_answer(method, dtype):
+    """The intercept and that group's dummy run off together, while their sum has a minimum."""
+    D, in_group = torch.randn(12, 5, 120, dtype=dtype), torch.arange(120) % 4 == 0
+    D[:, 0], D[:, 1] = 1, ~in_group
+    signs = 2 * (torch.randn(12, 2, 5, dtype=dtype) @ D / 2).sigmoid().bernoulli() - 1
+    ordinary = signs.clone()
+    signs[:, 0, in_group] = 1
+
+    def cost(X, Y, D, signs):
+        return torch.nn.functional.softplus(-signs * (X @ D)).mean((1, 2))
+
+    X0 = torch.linalg.qr(torch.randn(24, 5, 2, dtype=dtype)).Q.mT
+    data = D.repeat(2, 1, 1), torch.cat([signs, ordinary])
+    result = tb.minimize(cost, X0, data=data, method=method)
+    assert (result.status[:12] == tb.Status.DIVERGED).sum() >= 11
+    assert result.converged[12:].all()
+
+
+@second_order
+def test_a_square_fit_to_dependent_outputs_diverges_whatever_its_features_units(method):
+    D, noise = torch.randn(2, 12, 4, 60, dtype=torch.float64)
+    T = (torch.eye(4) + 0.2 * torch.randn(12, 4, 4, dtype=D.dtype)) @ D + 0.1 * noise
+    T[:, 3] = T[:, 0] + T[:, 1]
+    X0, D = torch.eye(4) + 0.1 * noise[..., :4], D * torch.logspace(-2, 2, 4)[:, None]
+    result = tb.minimize(lambda X, Y, D, T: squares(X @ D - T), X0, data=(D, T), method=method)
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
 def test_a_half_that_runs_off_behind_a_larger_one_that_has_stopped_is_seldom_missed():
     """A known limit: about 3% say CONVERGED. It is 15% if only the larger half sets milestones."""
     X0 = torch.eye(2) + 0.1 * torch.randn(256, 2, 2, dtype=torch.float64)

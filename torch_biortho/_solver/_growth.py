@@ -9,9 +9,11 @@ from ._rows import Mask, Numbers, Rows, some, stored
 # A point that has grown by the first factor has its verdict checked, and by the second may be
 # running off. Its loss is noted at each `_MILESTONE`.
 MOVED_OUT, GROWN, _MILESTONE = 3.0, 8.0, 1.5
-# A fall is slight below this share of the loss and of its whole fall. It is clear at so many times
-# the noise, or the fall that the slope still promises.
-_SLIGHT, _CLEAR = 1e-3, 1000
+# A fall is slight below this share of the loss and of its whole fall. It is resolved at so many
+# times the noise, and clear at so many times the noise's bound, or the slope's promise.
+_SLIGHT, _RESOLVED, _CLEAR = 1e-3, 100, 1000
+# A tail's last growth gained at most so many times the fall that its slope still promises.
+_TAIL_SLACK = 16
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
 FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf, 0.0, 0.0]])
@@ -73,25 +75,30 @@ class Growth(Rows):
 
         These are the large entries of the piece that grew most, that piece, and all that grew.
         """
-        growth = self._of_pieces(at.sizes)
-        grown = growth * (growth > MOVED_OUT)
+        grown = self.grown_pieces(at)
         most = grown * (grown == grown.max(1, keepdims=True))
         return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
 
-    def grown_pieces(self, at: Iterate) -> Mask:
-        return self._of_pieces(at.sizes) > MOVED_OUT
+    def grown_pieces(self, at: Iterate) -> Numbers:
+        """The growth of each piece that has moved out, and 0 for the others."""
+        growth = self._of_pieces(at.sizes)
+        return growth * (growth > MOVED_OUT)
+
+    def _gained_little(self, at: Iterate, whole: Numbers) -> Mask:
+        """By the last growth. `whole` is the loss's fall since the start."""
+        return self.last_fall(at) <= _SLIGHT * np.minimum(whole, np.abs(at.loss))
 
     def _seems_endless(self, at: Iterate, whole: Numbers, failed: Mask, long_step: Mask) -> Mask:
-        """Whether a grown point's last growth gained next to nothing, or rounding defeated it.
-
-        `whole` is the loss's fall since the start.
-        """
-        fall, loss = self.last_fall(at), np.abs(at.loss)
+        """Whether a grown point's last growth gained next to nothing, or rounding defeated it."""
+        # Once a model has confirmed the point, a slope far above the noise shows only stiffness.
+        confirmed = np.minimum(_TAIL_SLACK * at.reach, _CLEAR * at.noise)
+        by_slope = np.where(failed, _CLEAR * at.reach, confirmed)
         # A clear fall that leaves no slope has reached a minimum. Long steps make that less likely.
-        unclear = np.maximum(_CLEAR * at.reach, np.where(long_step, _CLEAR, 1) * at.noise)
-        flat = fall <= np.minimum(_SLIGHT * np.minimum(whole, loss), unclear)
+        unresolved = np.minimum(at.noise, _RESOLVED * at.least_noise)
+        unclear = np.maximum(by_slope, np.where(long_step, _CLEAR * at.noise, unresolved))
         singular = self._has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
-        too_narrow = at.rounding > _SLIGHT * np.maximum(whole, loss)
+        flat = self._gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
+        too_narrow = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
         return (self.growth > GROWN) & (flat | failed & (singular | too_narrow))
 
     def _of_pieces(self, sizes: Numbers) -> Numbers:

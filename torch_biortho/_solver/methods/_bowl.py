@@ -1,11 +1,13 @@
 """The proof that a point far out is in a bowl, however shallow, and not on a tail."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, Numbers, column, read, some
+from .._rows import Mask, Numbers, choose, column, read, some
 from .._termination import Progress
 from ._hessian import Hessian
 from ._krylov import Krylov
@@ -13,43 +15,57 @@ from ._krylov import Krylov
 # The way out is sought until its squared residual falls to the first share. Rounding along a
 # symmetry may stop that early, and then the second will do.
 _SOLVED, _NEARLY_SOLVED = 1e-8, 1e-3
-# A step of this share of the point's size must show the model's curvature within this factor.
-_PROBE, _AGREEMENT = 0.1, 4
+# A step of the first share of the point's size must show the model's curvature within this factor.
+# Noise may hide a bottom that lies further out. The second looks for it, and must meet no wall.
+_PROBES, _AGREEMENT = (0.1, 0.3), 4
 # The last growth covered a third of the point's size, so a bowl's curvature is at most 18 times its
 # gain. This allows for rounding.
 _STEEPEST = 30
 
 
+class WayOut(NamedTuple):
+    vector: Tensor
+    curvature: Numbers  # of the loss along it
+    is_found: Mask
+    flattest: Tensor  # the same, unless CG was stopped by a direction with no curvature
+
+
 def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Mask:
     """Whether the loss rises as its model says, along the cheapest way to enlarge what has grown.
 
-    That way is H⁻¹ times the differential of those pieces' log sizes. On a tail, the loss is
-    concave along it, or goes on falling, or leaves the model for the wall of a narrow valley.
+    On a tail, it is concave there, or goes on falling, or meets the wall of a narrow valley.
     """
-    way, curvature, wanted = _cheapest_way_out(at, hessian, progress.grown_pieces(at), wanted)
+    way, curvature, wanted, _ = cheapest_way_out(at, progress, hessian, wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
     wanted = wanted & (at.least_noise < depth) & (depth < _STEEPEST * progress.last_fall(at))
-    if not some(wanted):
-        return wanted
-    trial = at.attempt(way, np.where(wanted, _PROBE / speed, 0), wanted, lazy=False)
-    ratio = (trial.slope - trial.first_slope) / (trial.t * curvature)
-    return wanted & (trial.slope > 0) & (ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT)
+    found, most = np.zeros_like(wanted), np.full(len(wanted), _AGREEMENT)
+    for share in _PROBES:
+        if not some(wanted):
+            break
+        trial = at.attempt(way, np.where(wanted, share / speed, 0), wanted, lazy=False)
+        ratio = (trial.slope - trial.first_slope) / (trial.t * curvature)
+        agrees = wanted & (ratio > 1 / _AGREEMENT) & (ratio < most)
+        found, wanted, most = found | agrees & (trial.slope > 0), agrees & (trial.slope <= 0), ratio
+    return found
 
 
-def _cheapest_way_out(
-    at: Iterate, hessian: Hessian, grown: Mask, wanted: Mask
-) -> tuple[Tensor, Numbers, Mask]:
-    """Also returns the loss's curvature along it, and the problems for which CG found it."""
+def cheapest_way_out(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> WayOut:
+    """H⁻¹ times the differential of the grown pieces' log sizes."""
+    grown = progress.grown_pieces(at) > 0
     inward = at.space.pull(at.x, at.space.scale_pieces(at.x, grown / -np.square(at.sizes)))
     cg, way = Krylov(at, hessian, inward, wanted), torch.zeros_like(inward)
     curvature, left = np.zeros(len(wanted)), np.ones(len(wanted))
+    level, is_level = way, np.zeros_like(wanted)
     while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
         alpha = cg.rz / cg.probe()[0]
         going = cg.going & (alpha > 0) & (alpha < np.inf)
+        level = choose(cg.going & ~going, cg.p, level)
+        is_level = is_level | cg.going & ~going
         way.addcmul_(cg.p, column(np.where(going, alpha, 0), way))
         curvature += np.where(going, alpha * cg.rz, 0)
         cg.advance(alpha, going)
         left = np.where(going, cg.rz, left)
         cg.going &= cg.rz > _SOLVED
-    return way, curvature / at.scale, wanted & (left < _NEARLY_SOLVED)
+    is_found = wanted & (left < _NEARLY_SOLVED)
+    return WayOut(way, curvature / at.scale, is_found, choose(is_level, level, way))

@@ -1,6 +1,7 @@
 """Leaps outward, which follow a tail of the loss much faster than steps do, and recognise one."""
 
 import numpy as np
+from torch import Tensor
 
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, dot, read, some
@@ -15,6 +16,8 @@ _WORSE = 2
 # Going back by this factor, an exponential emerges from the noise by less than so many times. Its
 # slope, times the point, is then below so many times its value.
 _STEP_BACK, _FAINT, _GENTLE = 0.85, 1000, 100
+# For a bowl, that ratio is below this one.
+_POWER = 4
 # A leap that gains more than so many times its first slope may have crossed a ridge.
 _FORESEEN = 10
 # An exponential underflows before its slope outward is so many times its value. A loss that has
@@ -43,8 +46,7 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         falls = slope < -_UNCANCELLED * gross
         rises = slope > np.maximum(_UNCANCELLED * gross, at.least_noise)
         lower = falls & (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
-        least = np.maximum(progress.precision.material * (progress.first_loss - at.loss), at.noise)
-        level = left & judged & ~(lower | rises)
+        least, level = _least_rise(at, progress), left & judged & ~(lower | rises)
         level &= (-least < trial.change) & (trial.change <= at.noise)
         sloped = level & falls
         if isinstance(share, float) and share == 0:
@@ -52,7 +54,7 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
             sloped |= (is_trifle | progress.has_vanished(at)) & _decays(at, trial, first_slope)
             # Entries that have a minimum may hide others that have none. Those go on alone.
             if some(mixed := left & judged & rises & (count > 0)):
-                leaps.append((growth * mixed[:, None], 2 * (1 - outward)))
+                leaps.append((growth * mixed[:, None], at.x * outward))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
         faint = np.maximum(at.noise, progress.nothing(at))  # a loss of 0 has no noise
         sloped |= _has_underflowed(at, growth, share, on_plateau, faint)
@@ -65,6 +67,23 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
             accept(trial, lower)
             moved |= lower
     return moved
+
+
+def find_oblique_tail(at: Iterate, progress: Progress, way: Tensor, wanted: Mask) -> None:
+    """Stretch only x's part along a way out, as a tail that mixes the entries needs."""
+    growth = progress.grown_pieces(at)
+    way = at.space.scale_pieces(at.space.push(at.x, way), growth > 0)
+    way = way / way.abs().amax(1, keepdim=True)
+    part = (way * (dot(way, at.x) / dot(way, way)).unsqueeze(1)).nan_to_num_(0, 0, 0)
+    change, least = _stretch(at, growth, part, _LEAP, wanted).change, _least_rise(at, progress)
+    level = wanted & (-least < change) & (change <= at.noise)
+    sloped = level & (change < -at.noise)
+    sloped |= _emerges_exponentially(at, growth, part, level & ~sloped)
+    progress.find_tail(_rises_inward(at, growth, part, sloped, sloped, least))
+
+
+def _least_rise(at: Iterate, progress: Progress) -> Numbers:
+    return np.maximum(progress.precision.material * (progress.first_loss - at.loss), at.noise)
 
 
 def _stretch(at: Iterate, growth: Numbers, share: Share, factor: float, wanted: Mask) -> Trial:
@@ -105,10 +124,32 @@ def _has_underflowed(
     """Walk back along an exact plateau. A tail rises from it gently, and a hinge steeply."""
     found, factor = np.zeros_like(flat), 1.0
     while some(flat := flat & (factor * growth.max(1) > 1)):
-        factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
-        back = _stretch(at, growth, share, factor, flat)
-        rise = read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)
-        gentle = (rise < _GENTLE * np.maximum(back.change, faint)) & (rise > 0)
-        found |= flat & gentle & (np.abs(back.change) <= _FAINT * faint)
-        flat = flat & (np.abs(back.change) <= at.noise) & (rise == 0)
+        factor, change, rise = _step_back(at, growth, share, factor, flat)
+        found |= flat & _is_gentle(change, rise, faint)
+        flat = flat & (np.abs(change) <= at.noise) & (rise == 0)
     return found
+
+
+def _emerges_exponentially(at: Iterate, growth: Numbers, part: Tensor, flat: Mask) -> Mask:
+    """The same for a plateau with slopes within the noise, which may be a shallow bowl."""
+    found, factor = np.zeros_like(flat), 1.0
+    while some(flat := flat & (factor * growth.max(1) > 1)):
+        factor, change, rise = _step_back(at, growth, part, factor, flat)
+        is_steep = (change > at.noise) & (rise > _POWER * change)
+        found |= flat & is_steep & _is_gentle(change, rise, at.noise)
+        flat = flat & (np.abs(change) <= at.noise)
+    return found
+
+
+def _step_back(
+    at: Iterate, growth: Numbers, share: Share, factor: float, wanted: Mask
+) -> tuple[float, Numbers, Numbers]:
+    """The next factor, the loss's change there, and its slope inward times the point."""
+    factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
+    back = _stretch(at, growth, share, factor, wanted)
+    return factor, back.change, read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)
+
+
+def _is_gentle(change: Numbers, rise: Numbers, faint: Numbers) -> Mask:
+    is_faint = np.abs(change) <= _FAINT * faint
+    return is_faint & (rise > 0) & (rise < _GENTLE * np.maximum(change, faint))

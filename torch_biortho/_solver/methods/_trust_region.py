@@ -15,12 +15,12 @@ from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
-from ._bowl import is_in_bowl
+from ._bowl import cheapest_way_out, is_in_bowl
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
-from ._tails import leap
+from ._tails import find_oblique_tail, leap
 
 # The shares of its predicted fall that a step needs to be taken, and to keep or widen the radius.
 _ACCEPTED, _FAIR, _GOOD = 0.1, 0.25, 0.75
@@ -185,6 +185,9 @@ class TrustRegion(Rows):
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
+        if some(flat := doubted & ~moved & progress.may_hide_tail(at)):
+            way = cheapest_way_out(at, progress, self._hessian(at, flat), flat).flattest
+            find_oblique_tail(at, progress, way, flat)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)

@@ -18,7 +18,7 @@ Bend = Callable[[Tensor], Tensor]
 # The loss's Euclidean gradient at a point, for the price of an evaluation.
 Gradient = Callable[[Tensor], Tensor]
 Retreats = Iterator[tuple[Tensor, bool]]
-# Of a piece's largest entry: one for all entries, or an ambient vector with one for each.
+# What is stretched: each piece's entries from this share of its largest up, or this part of x.
 Share = float | Tensor
 
 
@@ -78,11 +78,12 @@ def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Ten
 
 
 def stretched(pieces: Tensor, chosen: Mask, share: Share, factor: float) -> Tensor:
-    """Multiply the entries of the chosen rows, from this share of each row's largest up."""
+    """Multiply a share of each chosen row."""
+    factors = column(np.where(chosen, factor, 1), pieces)
+    if isinstance(share, Tensor):
+        return torch.addcmul(pieces, share.reshape(pieces.shape), factors - 1)
     sizes = pieces.abs()
-    share = share.reshape(pieces.shape) if isinstance(share, Tensor) else share
-    large = sizes >= share * sizes.amax(1, keepdim=True)
-    return torch.where(large, pieces * column(np.where(chosen, factor, 1), pieces), pieces)
+    return torch.where(sizes >= share * sizes.amax(1, keepdim=True), pieces * factors, pieces)
 
 
 class Space(MetricChoice, abc.ABC):
