@@ -319,7 +319,8 @@ class Progress(Growth):
     def may_hide_tail(self, at: Iterate) -> Mask:
         """Whether a part of the point may have run off, beside others that have a minimum."""
         is_open = ~np.isin(self.verdict, (RUNNING, DIVERGED)) & (self.growth > MOVED_OUT)
-        return is_open & self._gained_little(at, self.first_loss - at.loss)
+        is_unknown = np.isinf(self.last_fall(at))  # as after a retreat, which may have left a tail
+        return is_open & (is_unknown | self._gained_little(at, self.first_loss - at.loss))
 
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)
