@@ -277,6 +277,34 @@ def test_a_logistic_fit_diverges_if_one_group_has_only_one_answer(method, dtype)
     assert result.converged[12:].all()
 
 
+def test_a_tail_is_still_found_after_a_retreat_along_a_symmetry():
+    """Softmax ignores what all rows share. Every member of one group is in the first class."""
+    D, in_group = torch.randn(24, 4, 120), torch.arange(120) % 4 == 0
+    D[:, 0], D[:, 1] = 1, ~in_group
+    labels = torch.distributions.Categorical(logits=D.mT).sample() * ~in_group
+
+    def cost(X, Y, D, labels):
+        return torch.nn.functional.cross_entropy(X @ D, labels, reduction="none").mean(1)
+
+    result = tb.minimize(cost, torch.eye(4) + 0.1 * torch.randn(24, 4, 4), data=(D, labels))
+    assert (result.status == tb.Status.DIVERGED).sum() >= 18
+
+
+@second_order
+def test_a_hinge_that_one_output_clears_is_no_tail_in_single_precision(method):
+    """Among 360 terms, the first that a step back revives is as faint as an exponential."""
+    D = torch.randn(16, 6, 120)
+    scores = torch.randn(16, 3, 6) @ D / 2
+    signs = 2 * scores.sigmoid().bernoulli() - 1
+    signs[:, 0] = scores[:, 0].sign()
+
+    def cost(X, Y, D, signs):
+        return (1 - signs * (X @ D)).relu().square().mean((1, 2))
+
+    result = tb.minimize(cost, torch.eye(3, 6).repeat(16, 1, 1), data=(D, signs), method=method)
+    assert result.converged.sum() >= 14
+
+
 @second_order
 def test_a_square_fit_to_dependent_outputs_diverges_whatever_its_features_units(method):
     D, noise = torch.randn(2, 12, 4, 60, dtype=torch.float64)

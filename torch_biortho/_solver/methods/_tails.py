@@ -125,7 +125,10 @@ def _has_underflowed(
     found, factor = np.zeros_like(flat), 1.0
     while some(flat := flat & (factor * growth.max(1) > 1)):
         factor, change, rise = _step_back(at, growth, share, factor, flat)
-        found |= flat & _is_gentle(change, rise, faint)
+        if some(gentle := flat & _is_gentle(change, rise, faint)):
+            # One hinge among many terms is as faint, but is no longer steep well inside its edge.
+            _, deep, steep = _step_back(at, growth, share, factor * _STEP_BACK**3, gentle)
+            found |= gentle & (steep > _POWER * (deep - at.noise))
         flat = flat & (np.abs(change) <= at.noise) & (rise == 0)
     return found
 
