@@ -287,7 +287,7 @@ def test_a_tail_is_still_found_after_a_retreat_along_a_symmetry():
         return torch.nn.functional.cross_entropy(X @ D, labels, reduction="none").mean(1)
 
     result = tb.minimize(cost, torch.eye(4) + 0.1 * torch.randn(24, 4, 4), data=(D, labels))
-    assert (result.status == tb.Status.DIVERGED).sum() >= 18
+    assert (result.status == tb.Status.DIVERGED).sum() >= 21
 
 
 @second_order
@@ -303,6 +303,37 @@ def test_a_hinge_that_one_output_clears_is_no_tail_in_single_precision(method):
 
     result = tb.minimize(cost, torch.eye(3, 6).repeat(16, 1, 1), data=(D, signs), method=method)
     assert result.converged.sum() >= 14
+
+
+def three_groups(dtype, count=16):
+    """An intercept, two dummies and a feature. The first group is all in the first class."""
+    group, D = torch.arange(60) % 3, torch.randn(count, 4, 60, dtype=dtype)
+    D[:, 0], D[:, 1], D[:, 2] = 1, group == 1, group == 2
+    return D, torch.randint(3, (count, 60)) * (group > 0)
+
+
+@each_float
+def test_rounding_does_not_lead_the_trust_region_along_a_symmetry(dtype):
+    """Smoothed labels have a minimum, and their gradient is biased where all rows move together."""
+
+    def cost(X, Y, D, labels):
+        options = {"reduction": "none", "label_smoothing": 1e-3}
+        return torch.nn.functional.cross_entropy(X @ D, labels, **options).mean(1)
+
+    X0 = torch.eye(3, 4, dtype=dtype) + 0.1 * torch.randn(16, 3, 4, dtype=dtype)
+    result = tb.minimize(cost, X0, data=three_groups(dtype), method="trust-region", max_iter=100)
+    assert result.converged.all()
+    assert result.X.abs().max() < 30
+
+
+def test_a_hinge_that_one_group_clears_is_no_tail():
+    D, labels = three_groups(torch.float32, 64)
+    signs = 2.0 * (labels[:, None] == torch.arange(2)[:, None]) - 1
+
+    def cost(X, Y, D, signs):
+        return (1 - signs * (X @ D)).relu().square().mean((1, 2))
+
+    assert tb.minimize(cost, 0.02 * torch.randn(64, 2, 4), data=(D, signs)).converged.all()
 
 
 @second_order

@@ -42,6 +42,8 @@ _STRIKES, _STRIKES_TO_FAIL = 2, 4
 _UNREALISED = 10
 # There, a loss is as good as 0 within so many times the change that rounding the point makes.
 _ZERO_WITHIN = 4
+# A promise within so many rounding errors of the loss's whole fall may be nothing else.
+_ROUNDINGS = 16
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
@@ -237,6 +239,19 @@ class Progress(Growth):
         )
         return nothing_left & (short | settled) | short & self._is_zero(at)
 
+    def would_drift(self, at: Iterate, model: Model) -> Mask:
+        """Whether nothing but rounding leads the model on, with no curvature to end its step.
+
+        That is so along a symmetry. A plateau that the solve began on is still followed, and so is
+        a flat stretch that a grown point is already on.
+        """
+        if not some(is_open := model.trusted & np.isinf(model.length) & self.strict):
+            return is_open
+        whole = self.first_loss - at.loss
+        rounding = np.minimum(at.least_noise, _ROUNDINGS * at.problem.eps * whole)
+        has_run_out = (self.growth > MOVED_OUT) & self._gained_little(at, whole)
+        return is_open & (model.promise <= rounding) & ~has_run_out
+
     def after_model(
         self, at: Iterate, model: Model, active: Mask, confirmed: Mask, led_on: Mask
     ) -> Mask:
@@ -319,7 +334,8 @@ class Progress(Growth):
     def may_hide_tail(self, at: Iterate) -> Mask:
         """Whether a part of the point may have run off, beside others that have a minimum."""
         is_open = ~np.isin(self.verdict, (RUNNING, DIVERGED)) & (self.growth > MOVED_OUT)
-        is_unknown = np.isinf(self.last_fall(at))  # as after a retreat, which may have left a tail
+        # The last fall says nothing after a retreat, or when long steps were cut short.
+        is_unknown = np.isinf(self.last_fall(at)) | self.is_far()
         return is_open & (is_unknown | self._gained_little(at, self.first_loss - at.loss))
 
     def find_tail(self, on_tail: Mask) -> None:

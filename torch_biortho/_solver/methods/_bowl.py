@@ -1,13 +1,11 @@
 """The proof that a point far out is in a bowl, however shallow, and not on a tail."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, Numbers, choose, column, read, some
+from .._rows import Mask, Numbers, column, dot, read, some
 from .._termination import Progress
 from ._hessian import Hessian
 from ._krylov import Krylov
@@ -23,19 +21,12 @@ _PROBES, _AGREEMENT = (0.1, 0.3), 4
 _STEEPEST = 30
 
 
-class WayOut(NamedTuple):
-    vector: Tensor
-    curvature: Numbers  # of the loss along it
-    is_found: Mask
-    flattest: Tensor  # the same, unless CG was stopped by a direction with no curvature
-
-
 def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Mask:
     """Whether the loss rises as its model says, along the cheapest way to enlarge what has grown.
 
     On a tail, it is concave there, or goes on falling, or meets the wall of a narrow valley.
     """
-    way, curvature, wanted, _ = cheapest_way_out(at, progress, hessian, wanted)
+    way, curvature, wanted = _cheapest_way_out(at, progress, hessian, wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
     wanted = wanted & (at.least_noise < depth) & (depth < _STEEPEST * progress.last_fall(at))
@@ -50,22 +41,41 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
     return found
 
 
-def cheapest_way_out(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> WayOut:
-    """H⁻¹ times the differential of the grown pieces' log sizes."""
-    grown = progress.grown_pieces(at) > 0
-    inward = at.space.pull(at.x, at.space.scale_pieces(at.x, grown / -np.square(at.sizes)))
+def flat_part(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Tensor:
+    """The ambient part of the grown pieces that lies in directions with next to no curvature.
+
+    The damping gives those equal weights. What it lets in of the others changes the loss by noise.
+    """
+    damping = np.sqrt(at.noise * np.abs(progress.first_loss - at.loss))
+    way = _cheapest_way_out(at, progress, hessian, wanted, damping)[0]
+    way = at.space.scale_pieces(at.space.push(at.x, way), progress.grown_pieces(at) > 0)
+    way = way / way.abs().amax(1, keepdim=True)
+    return (way * (dot(way, at.x) / dot(way, way)).unsqueeze(1)).nan_to_num_(0, 0, 0)
+
+
+def _cheapest_way_out(
+    at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask, damping: Numbers | None = None
+) -> tuple[Tensor, Numbers, Mask]:
+    """H⁻¹ times the differential of the grown pieces' log sizes.
+
+    Also returns the loss's curvature along it, and the problems for which CG found it. `damping` is
+    added to the curvature over the size of each of those pieces.
+    """
+    space, weights = at.space, (progress.grown_pieces(at) > 0) / np.square(at.sizes)
+    inward = space.pull(at.x, space.scale_pieces(at.x, -weights))
     cg, way = Krylov(at, hessian, inward, wanted), torch.zeros_like(inward)
     curvature, left = np.zeros(len(wanted)), np.ones(len(wanted))
-    level, is_level = way, np.zeros_like(wanted)
     while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
-        alpha = cg.rz / cg.probe()[0]
+        pHp = cg.probe()[0]
+        if damping is not None:
+            factors = weights * (damping * at.scale)[:, None]
+            added = space.pull(at.x, space.scale_pieces(space.push(at.x, cg.p), factors))
+            cg.product, pHp = cg.product + added, pHp + read(dot(cg.p, added))[0]
+        alpha = cg.rz / pHp
         going = cg.going & (alpha > 0) & (alpha < np.inf)
-        level = choose(cg.going & ~going, cg.p, level)
-        is_level = is_level | cg.going & ~going
         way.addcmul_(cg.p, column(np.where(going, alpha, 0), way))
         curvature += np.where(going, alpha * cg.rz, 0)
         cg.advance(alpha, going)
         left = np.where(going, cg.rz, left)
         cg.going &= cg.rz > _SOLVED
-    is_found = wanted & (left < _NEARLY_SOLVED)
-    return WayOut(way, curvature / at.scale, is_found, choose(is_level, level, way))
+    return way, curvature / at.scale, wanted & (left < _NEARLY_SOLVED)

@@ -16,7 +16,7 @@ _WORSE = 2
 # Going back by this factor, an exponential emerges from the noise by less than so many times. Its
 # slope, times the point, is then below so many times its value.
 _STEP_BACK, _FAINT, _GENTLE = 0.85, 1000, 100
-# For a bowl, that ratio is below this one.
+# Well inside a bowl or a hinge, that ratio is below this one.
 _POWER = 4
 # A leap that gains more than so many times its first slope may have crossed a ridge.
 _FORESEEN = 10
@@ -57,7 +57,7 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
                 leaps.append((growth * mixed[:, None], at.x * outward))
         on_plateau = level & (gross == 0) & (trial.survey.length > 0)
         faint = np.maximum(at.noise, progress.nothing(at))  # a loss of 0 has no noise
-        sloped |= _has_underflowed(at, growth, share, on_plateau, faint)
+        sloped |= _has_underflowed(at, growth, share, on_plateau, faint, is_exact=True)
         on_tail = _rises_inward(at, growth, share, level | sloped, sloped, least)
         overflows = left & ~np.isfinite(trial.loss)
         on_tail |= overflows & progress.has_failed_in_full_fall(at, first_slope)
@@ -69,16 +69,13 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     return moved
 
 
-def find_oblique_tail(at: Iterate, progress: Progress, way: Tensor, wanted: Mask) -> None:
-    """Stretch only x's part along a way out, as a tail that mixes the entries needs."""
-    growth = progress.grown_pieces(at)
-    way = at.space.scale_pieces(at.space.push(at.x, way), growth > 0)
-    way = way / way.abs().amax(1, keepdim=True)
-    part = (way * (dot(way, at.x) / dot(way, way)).unsqueeze(1)).nan_to_num_(0, 0, 0)
-    change, least = _stretch(at, growth, part, _LEAP, wanted).change, _least_rise(at, progress)
+def find_oblique_tail(at: Iterate, progress: Progress, part: Tensor, wanted: Mask) -> None:
+    """Stretch only a part of x, as a tail that mixes the entries needs."""
+    growth, least = progress.grown_pieces(at), _least_rise(at, progress)
+    change = _stretch(at, growth, part, _LEAP, wanted).change
     level = wanted & (-least < change) & (change <= at.noise)
     sloped = level & (change < -at.noise)
-    sloped |= _emerges_exponentially(at, growth, part, level & ~sloped)
+    sloped |= _has_underflowed(at, growth, part, level & ~sloped, at.noise, is_exact=False)
     progress.find_tail(_rises_inward(at, growth, part, sloped, sloped, least))
 
 
@@ -119,40 +116,31 @@ def _decays(at: Iterate, trial: Trial, first_slope: Numbers) -> Mask:
 
 
 def _has_underflowed(
-    at: Iterate, growth: Numbers, share: Share, flat: Mask, faint: Numbers
+    at: Iterate, growth: Numbers, share: Share, flat: Mask, faint: Numbers, is_exact: bool
 ) -> Mask:
-    """Walk back along an exact plateau. A tail rises from it gently, and a hinge steeply."""
+    """Walk back along a plateau. A tail rises from it gently, and a hinge steeply.
+
+    An exact plateau ends where it has a slope, and another where the loss leaves the noise.
+    """
     found, factor = np.zeros_like(flat), 1.0
     while some(flat := flat & (factor * growth.max(1) > 1)):
-        factor, change, rise = _step_back(at, growth, share, factor, flat)
-        if some(gentle := flat & _is_gentle(change, rise, faint)):
-            # One hinge among many terms is as faint, but is no longer steep well inside its edge.
-            _, deep, steep = _step_back(at, growth, share, factor * _STEP_BACK**3, gentle)
-            found |= gentle & (steep > _POWER * (deep - at.noise))
-        flat = flat & (np.abs(change) <= at.noise) & (rise == 0)
+        factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
+        change, rise = _look_back(at, growth, share, factor, flat)
+        goes_on = (np.abs(change) <= at.noise) & ((rise == 0) | (not is_exact))
+        gentle = (rise < _GENTLE * np.maximum(change, faint)) & (rise > 0)
+        gentle &= flat & ~goes_on & (np.abs(change) <= _FAINT * faint)
+        found |= gentle & (rise <= faint) & is_exact
+        # A shallow bowl, or one hinge among many terms, is as faint, but not steep further in.
+        if some(gentle := gentle & ~found):
+            change, rise = _look_back(at, growth, share, factor / _LEAP, gentle)
+            found |= gentle & (rise > _POWER * (change - at.noise))
+        flat = flat & goes_on
     return found
 
 
-def _emerges_exponentially(at: Iterate, growth: Numbers, part: Tensor, flat: Mask) -> Mask:
-    """The same for a plateau with slopes within the noise, which may be a shallow bowl."""
-    found, factor = np.zeros_like(flat), 1.0
-    while some(flat := flat & (factor * growth.max(1) > 1)):
-        factor, change, rise = _step_back(at, growth, part, factor, flat)
-        is_steep = (change > at.noise) & (rise > _POWER * change)
-        found |= flat & is_steep & _is_gentle(change, rise, at.noise)
-        flat = flat & (np.abs(change) <= at.noise)
-    return found
-
-
-def _step_back(
+def _look_back(
     at: Iterate, growth: Numbers, share: Share, factor: float, wanted: Mask
-) -> tuple[float, Numbers, Numbers]:
-    """The next factor, the loss's change there, and its slope inward times the point."""
-    factor *= min(_STEP_BACK, factor**0.25)  # the edge is mostly near
+) -> tuple[Numbers, Numbers]:
+    """The loss's change, and its slope inward times the point."""
     back = _stretch(at, growth, share, factor, wanted)
-    return factor, back.change, read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)
-
-
-def _is_gentle(change: Numbers, rise: Numbers, faint: Numbers) -> Mask:
-    is_faint = np.abs(change) <= _FAINT * faint
-    return is_faint & (rise > 0) & (rise < _GENTLE * np.maximum(change, faint))
+    return back.change, read(dot(back.egrad, back.move.chord))[0] * factor / (1 - factor)

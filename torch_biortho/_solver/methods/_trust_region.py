@@ -15,7 +15,7 @@ from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
-from ._bowl import cheapest_way_out, is_in_bowl
+from ._bowl import flat_part, is_in_bowl
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
@@ -76,8 +76,9 @@ class TrustRegion(Rows):
             self.exact = self.exact & ~hessian.failed
             return np.zeros_like(active)
         self.stiffness = np.where(active, model.stiffness, self.stiffness)
-        confirmed, extent = progress.is_confirmed_by(at, model), progress.extent(at)
-        moved, led_on = self._search(at, progress, hessian, step, active, last=confirmed)
+        level, extent = progress.would_drift(at, model), progress.extent(at)
+        confirmed = level | progress.is_confirmed_by(at, model)
+        moved, led_on = self._search(at, progress, hessian, step, active & ~level, last=confirmed)
         # A long step that led outward as predicted, for no gain, is on a tail with no minimum.
         outward = led_on & (progress.extent(at) > extent * (1 + progress.length / 4))
         confirmed &= ~outward | progress.has_levelled_off(at)
@@ -186,8 +187,8 @@ class TrustRegion(Rows):
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
         if some(flat := doubted & ~moved & progress.may_hide_tail(at)):
-            way = cheapest_way_out(at, progress, self._hessian(at, flat), flat).flattest
-            find_oblique_tail(at, progress, way, flat)
+            part = flat_part(at, progress, self._hessian(at, flat), flat)
+            find_oblique_tail(at, progress, part, flat)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)
