@@ -61,6 +61,7 @@ class Model(NamedTuple):
     """What the quadratic model says of each problem."""
 
     promise: Numbers  # the fall that its linear term predicts within the point's size
+    concavity: Numbers  # the fall that a negative curvature adds to that
     length: Numbers  # of its step; inf if the radius cut that short
     trusted: Mask  # whether its own gradient leaves no material fall, and the loss has no kink
     stiffness: Numbers  # the curvature along the gradient, times the point's squared size
@@ -250,7 +251,7 @@ class Progress(Growth):
         whole = self.first_loss - at.loss
         rounding = np.minimum(at.least_noise, _ROUNDINGS * at.problem.eps * whole)
         has_run_out = (self.growth > MOVED_OUT) & self._gained_little(at, whole)
-        return is_open & (model.promise <= rounding) & ~has_run_out
+        return is_open & (np.maximum(model.promise, model.concavity) <= rounding) & ~has_run_out
 
     def after_model(
         self, at: Iterate, model: Model, active: Mask, confirmed: Mask, led_on: Mask

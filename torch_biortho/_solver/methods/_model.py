@@ -95,7 +95,7 @@ def solve_model(
     slope, length = read(dot(at.differential, eta), at.space.speed(at.x, eta))
     slope /= at.scale
     promise = np.fmax(np.abs(slope), fall * to_loss)
-    promise *= np.where(interior, 1, np.maximum(FIRST_STEP / length, 1))
+    promise *= (onward := np.where(interior, 1, np.maximum(FIRST_STEP / length, 1)))
     # Across a kink, a difference finds the minimum within its own step, wherever it starts.
     smooth = (hessian.step == 0) | (first_leg < hessian.step / 10)
     # In a metric that is blind to some directions, CG uses up its steps and leaves their slope.
@@ -103,7 +103,8 @@ def solve_model(
     trusted = solved & smooth | (at.reach <= material)
     step = Step(eta, product, slope, curvature * to_loss, np.sqrt(ee) * cg.norm, length)
     promise = np.fmax(promise, doubt * to_loss)
-    return step, Model(promise, np.where(interior, length, np.inf), trusted, stiffness)
+    concavity = -step.curvature * onward**2 / 2
+    return step, Model(promise, concavity, np.where(interior, length, np.inf), trusted, stiffness)
 
 
 def correction(
