@@ -15,12 +15,12 @@ from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
-from ._bowl import flat_part, is_in_bowl
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
 from ._tails import find_oblique_tail, leap
+from ._way_out import flat_part, is_in_bowl
 
 # The shares of its predicted fall that a step needs to be taken, and to keep or widen the radius.
 _ACCEPTED, _FAIR, _GOOD = 0.1, 0.25, 0.75

@@ -1,4 +1,4 @@
-"""The proof that a point far out is in a bowl, however shallow, and not on a tail."""
+"""The cheapest way to enlarge a grown point, which shows a bowl, or the part that may be a tail."""
 
 import numpy as np
 import torch
