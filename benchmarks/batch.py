@@ -33,6 +33,8 @@ from ._race import is_as_low, minimum_of
 from .paper_problem import PYMANOPT_RULE, torch_lbfgs
 
 COUNT, STRIDE, SEEDS = 1024, 16, range(5)
+# Other load on the second core moves one measurement of two threads by a fifth.
+THREAD_REPEATS = 15
 SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (4, 8), (8, 16))
 # Here the slow peers show their place too.
 USUAL = (8, 8)
@@ -140,10 +142,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         alone, general = one_problem(args.device), one_shape(USUAL, args.device, method="lbfgs")
         result, seconds = ours(*random_targets(0, HUGE, args.device))
     huge = {"seconds": seconds, "converged": int(result.converged.sum())}
-    threaded = two_threads(args.device)
+    threaded = [two_threads(args.device) for _ in range(THREAD_REPEATS)]
     _harness.show("One problem", {"against SciPy": alone})
     print(f"\n{HUGE[0]:,} of {HUGE[1]} x {HUGE[2]}: {seconds:.1f} s, {result.message}")
-    print(f"Two threads are {threaded:.2f} times as fast as one. Kernels: {tb.kernels_in_use()}")
+    print(f"Two threads against one: {np.round(threaded, 2)}. Kernels: {tb.kernels_in_use()}")
     results = {"shapes": shapes, "one_problem": alone, "huge": huge, "two_threads": threaded}
     results |= {"by_lbfgs": general, "kernels": tb.kernels_in_use()}
     _harness.record("batch", args, results, peers=("pymanopt", "scipy", "optimistix", "jax"))

@@ -108,7 +108,9 @@ def batch_checks() -> Rows:
     yield ["problems that converged, in all those batches", total("converged", "problems")]
     yield ["our minimum is lower than the fastest peer's", total("ours_lower", "compared")]
     yield ["our minimum is higher", total("ours_higher", "compared")]
-    yield ["1,024 of 8 × 8: two threads, against one", f"{batch['two_threads']:.2f}× as fast"]
+    middle = statistics.median(threaded := batch["two_threads"])
+    spread = f"{len(threaded)} repeats, {min(threaded):.2f}–{max(threaded):.2f}"
+    yield ["1,024 of 8 × 8: two threads, against one", f"median {middle:.2f}× ({spread})"]
     yield ["100,000 of 4 × 4", f"{_time(huge['seconds'])}; {huge['converged']:,} converged"]
 
 
