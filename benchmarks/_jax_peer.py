@@ -30,20 +30,21 @@ def _solver(max_steps: int, tolerance: float, watch: Callable[[Any], None] | Non
     jax, optimistix = _modules()
     jnp = jax.numpy
 
-    def loss(variables: Any, targets: Any) -> Any:
-        X, *Z = variables
-        Y = Z[0] @ jnp.linalg.inv(X @ Z[0]) if Z else jnp.linalg.inv(X)
-        value = jnp.square(X - targets[0]).sum() + jnp.square(Y - targets[1]).sum()
+    def best_partner(X: Any, Psi: Any) -> Any:
+        if X.shape == Psi.shape:
+            return jnp.linalg.inv(X)
+        return Psi + X.T @ jnp.linalg.solve(X @ X.T, jnp.eye(len(X)) - X @ Psi)
+
+    def loss(X: Any, targets: Any) -> Any:
+        Phi, Psi = targets
+        value = jnp.square(X - Phi).sum() + jnp.square(best_partner(X, Psi) - Psi).sum()
         if watch:
             jax.debug.callback(watch, value)
         return value
 
     def solve(Phi: Any, Psi: Any) -> Any:
-        start = (Phi,) if Phi.shape == Psi.shape else (Phi, jnp.linalg.pinv(Phi))
         method = optimistix.LBFGS(rtol=tolerance, atol=tolerance)
-        found = optimistix.minimise(
-            loss, method, start, (Phi, Psi), max_steps=max_steps, throw=False
-        )
+        found = optimistix.minimise(loss, method, Phi, (Phi, Psi), max_steps=max_steps, throw=False)
         return loss(found.value, (Phi, Psi)), found.stats["num_steps"]
 
     return solve

@@ -34,8 +34,8 @@ def lbfgs_through_inverse(
 
 
 def scipy_by_hand(Phi: Tensor, Psi: Tensor, watch: Watch, **options: float) -> None:
-    """The model problem in SciPy's L-BFGS-B, with Y = X⁻¹ or Z(XZ)⁻¹ and a gradient by hand."""
-    P, Q = Phi.cpu().numpy(), Psi.cpu().numpy()
+    """The model problem in SciPy's L-BFGS-B, with the best Y for each X, and a gradient by hand."""
+    P, Q, I = Phi.cpu().numpy(), Psi.cpu().numpy(), np.eye(len(Phi))
 
     def square(x: np.ndarray) -> tuple[float, np.ndarray]:
         Y = np.linalg.inv(X := x.reshape(P.shape))
@@ -44,17 +44,14 @@ def scipy_by_hand(Phi: Tensor, Psi: Tensor, watch: Watch, **options: float) -> N
         return loss, 2 * (A - Y.T @ B @ Y.T).ravel()
 
     def wide(x: np.ndarray) -> tuple[float, np.ndarray]:
-        X, Z = x[: P.size].reshape(P.shape), x[P.size :].reshape(Q.shape)
-        Y = Z @ (M := np.linalg.inv(X @ Z))
-        A, B = X - P, Y - Q
+        X = x.reshape(P.shape)
+        multiplier = np.linalg.solve(X @ X.T, I - X @ Q)
+        A, B = X - P, X.T @ multiplier
         watch(loss := float(np.vdot(A, A) + np.vdot(B, B)))
-        C = Y.T @ B
-        return loss, 2 * np.concatenate([A - C @ Y.T, (B - X.T @ C) @ M.T], axis=None)
+        return loss, 2 * (A - multiplier @ (Q + B).T).ravel()
 
-    is_square = P.shape == Q.shape
-    start = P.ravel() if is_square else np.concatenate([P, np.linalg.pinv(P)], axis=None)
-    f = square if is_square else wide
-    scipy.optimize.minimize(f, start, jac=True, method="L-BFGS-B", options=options)
+    f = square if P.shape == Q.shape else wide
+    scipy.optimize.minimize(f, P.ravel(), jac=True, method="L-BFGS-B", options=options)
 
 
 class PaperManifold(pymanopt.manifolds.manifold.Manifold):

@@ -1,13 +1,13 @@
 """Batches of 1,024 model problems in one `minimize`, against the fastest peer at each size.
 
 The problem is that of `paper_problem`. Our loss is written in torch, and passed with `data=`. The
-peers remove the constraint by writing Y as inv(X), or as Z inv(XZ) if X is wide, except for
-pymanopt, which takes square pairs only.
+peers remove the constraint by writing Y as inv(X), or as the right inverse nearest to Psi if X is
+wide, except for pymanopt, which takes square pairs only.
 
 Each side runs to its own tolerances. A peer that loops over the batch is timed on every 16th
 problem, and scaled up. Optimistix runs under `vmap`, so as long as its slowest problem. It is
-stopped at the step by which 99% converge on the first seed, or at 500, which leaves many wide
-problems unfinished. On wide pairs and at 16 x 16 it is timed on every 4th problem.
+stopped at the step by which 99% converge on the first seed, or at 500. On wide pairs and at
+16 x 16 it is timed on every 4th problem.
 
 Every peer runs on the first seed, and those within twice the fastest's time on the others too.
 pymanopt and torch run at 8 x 8 only. That size runs again with `method="lbfgs"`, whose steps are

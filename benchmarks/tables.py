@@ -59,7 +59,9 @@ def _ratios(by_peer: dict[str, float], fastest: str) -> list[str]:
 def headline() -> Rows:
     paper, batch, maps = map(_results, ("paper_problem", "batch", "functional_maps"))
     costs = _results("costs")["30 synthetic, double"]["summary"]["auto"]
-    square, wide, general = batch["shapes"]["8 x 8"], batch["shapes"]["8 x 16"], batch["by_lbfgs"]
+    square, general = batch["shapes"]["8 x 8"], batch["by_lbfgs"]
+    wide = [batch["shapes"][shape] for shape in ("3 x 4", "4 x 8", "8 x 16")]
+    wide_peers = " or ".join(sorted({row["peer"] for row in wide}))
     faust = _results("shapes_faust")["six"]
     ours, theirs = (sum(pair[name]["seconds"] for pair in faust) for name in ("ours", "pyFM"))
     exact, penalised = (
@@ -71,7 +73,7 @@ def headline() -> Rows:
         ("the nearest pair, 100 × 100", paper["peer"], [paper["speedup"]]),
         ("1,024 such problems of 8 × 8, in one call", square["peer"], [square["speedup"]]),
         ("the same by L-BFGS, as for most other costs", general["peer"], [general["speedup"]]),
-        ("1,024 of 8 × 16", wide["peer"], [wide["speedup"]]),
+        ("1,024 wide ones, from 3 × 4 to 8 × 16", wide_peers, [row["speedup"] for row in wide]),
         ("one of 8 × 8: **we lose**", "SciPy", [batch["one_problem"]["speedup"]]),
         ("a functional map between shapes", "SciPy", [maps["median"]["speedup"]]),
         ("training four small models to a given loss", "our Y computed from X", exact),
