@@ -15,7 +15,7 @@ from .spaces import Move, Space, Survey, if_finite
 # A first step moves a point by this share of its size.
 FIRST_STEP = 0.25
 # A loss is taken to be off by this many rounding errors.
-_ROUNDINGS = 16
+ROUNDINGS = 16
 # Scaled gradients stay within this factor of 1, where their squares suit float32 in any metric.
 _GRADIENT_RANGE = 1e8
 # float64 has room for more, which spares a converging problem the restart that a new scale costs.
@@ -83,7 +83,7 @@ class Iterate(Comparisons):
     @property
     def rounding(self) -> Numbers:
         """What rounding does to the loss: in its own last digits, and through those of x."""
-        of_loss, of_x = _ROUNDINGS * self.problem.loss_eps, _ROUNDINGS * self.problem.eps
+        of_loss, of_x = ROUNDINGS * self.problem.loss_eps, ROUNDINGS * self.problem.eps
         return of_loss * np.abs(self.loss) + of_x * self.sensitivity
 
     def note_noise(self, measured: Numbers) -> None:
@@ -92,7 +92,7 @@ class Iterate(Comparisons):
     @property
     def least_noise(self) -> Numbers:
         """Without the rounding of x, whose bound is far too high for an ill-conditioned pair."""
-        own = _ROUNDINGS * self.problem.loss_eps * np.abs(self.loss)
+        own = ROUNDINGS * self.problem.loss_eps * np.abs(self.loss)
         return np.maximum(own, self.measured_noise)
 
     def begin(self) -> Mask:

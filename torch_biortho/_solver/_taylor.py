@@ -4,15 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._iterate import Iterate
+from ._iterate import ROUNDINGS, Iterate
 from ._modes import Modes
 from ._objective import Objective, Values
 from ._problem import Problem
 from ._rows import Numbers, column, dot, read
 from .methods import Hessian
-
-# The terms of a model are taken to be off by this many rounding errors.
-_ROUNDINGS = 16
 
 
 def taylor_errors(
@@ -60,7 +57,7 @@ def _errors_along(at: Iterate, a: Tensor, steps: Numbers, order: int) -> tuple[N
     points = (at.space.follow(at.x, a * column(everyone * step, a)) for step in steps)
     losses = np.stack([read(problem.evaluate(p, at.index, everyone)[0])[0] for p in points])
     # Rounding grows with the step, which shows where the loss and its gradient start at zero.
-    growth = _ROUNDINGS * problem.loss_eps * t * (np.abs(slope) + np.abs(curvature))
+    growth = ROUNDINGS * problem.loss_eps * t * (np.abs(slope) + np.abs(curvature))
     return (
         np.abs(losses - at.loss - t * slope - t * t * curvature / 2),
         at.rounding + growth + t * t * curvature_error,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._growth import GROWN, MOVED_OUT, Growth
-from ._iterate import Iterate, Trial
+from ._iterate import ROUNDINGS, Iterate, Trial
 from ._noise import jitter
 from ._report import Status
 from ._rows import Mask, Numbers, every, pick, some, stored
@@ -42,8 +42,6 @@ _STRIKES, _STRIKES_TO_FAIL = 2, 4
 _UNREALISED = 10
 # There, a loss is as good as 0 within so many times the change that rounding the point makes.
 _ZERO_WITHIN = 4
-# A promise within so many rounding errors of the loss's whole fall may be nothing else.
-_ROUNDINGS = 16
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
@@ -249,7 +247,7 @@ class Progress(Growth):
         if not some(is_open := model.trusted & np.isinf(model.length) & self.strict):
             return is_open
         whole = self.first_loss - at.loss
-        rounding = np.minimum(at.least_noise, _ROUNDINGS * at.problem.eps * whole)
+        rounding = np.minimum(at.least_noise, ROUNDINGS * at.problem.eps * whole)
         has_run_out = (self.growth > MOVED_OUT) & self._gained_little(at, whole)
         return is_open & (np.maximum(model.promise, model.concavity) <= rounding) & ~has_run_out
 
