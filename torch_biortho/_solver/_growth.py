@@ -57,7 +57,7 @@ class Growth(Rows):
     def forget_growth(self, at: Iterate, retreated: Mask) -> None:
         """A flat stretch was only a drift, unless it raised a condition that is still as high."""
         last, earlier = self.milestones[:, 3:].T
-        is_high = self._has_lost_digits(at) | (at.space.condition(at.sizes) > last)
+        is_high = self.has_lost_digits(at) | (at.space.condition(at.sizes) > last)
         explained = ~(is_high & (last >= _MILESTONE**0.5 * earlier))
         self._set_milestone(at, retreated & explained, FIRST_MILESTONES)
 
@@ -84,11 +84,11 @@ class Growth(Rows):
         growth = self._of_pieces(at.sizes)
         return growth * (growth > MOVED_OUT)
 
-    def _gained_little(self, at: Iterate, whole: Numbers) -> Mask:
+    def gained_little(self, at: Iterate, whole: Numbers) -> Mask:
         """By the last growth. `whole` is the loss's fall since the start."""
         return self.last_fall(at) <= _SLIGHT * np.minimum(whole, np.abs(at.loss))
 
-    def _seems_endless(self, at: Iterate, whole: Numbers, failed: Mask, long_step: Mask) -> Mask:
+    def seems_endless(self, at: Iterate, whole: Numbers, failed: Mask, long_step: Mask) -> Mask:
         """Whether a grown point's last growth gained next to nothing, or rounding defeated it."""
         # Once a model has confirmed the point, a slope far above the noise shows only stiffness.
         confirmed = np.minimum(_TAIL_SLACK * at.reach, _CLEAR * at.noise)
@@ -96,8 +96,8 @@ class Growth(Rows):
         # A clear fall that leaves no slope has reached a minimum. Long steps make that less likely.
         unresolved = np.minimum(at.noise, _RESOLVED * at.least_noise)
         unclear = np.maximum(by_slope, np.where(long_step, _CLEAR * at.noise, unresolved))
-        singular = self._has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
-        flat = self._gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
+        singular = self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
+        flat = self.gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
         too_narrow = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
         return (self.growth > GROWN) & (flat | failed & (singular | too_narrow))
 
@@ -114,7 +114,7 @@ class Growth(Rows):
         growths = np.sort(self._of_pieces(at.sizes))
         return self.growth * np.maximum(growths[:, -2] / MOVED_OUT, 1.0)
 
-    def _has_lost_digits(self, at: Iterate) -> Mask:
+    def has_lost_digits(self, at: Iterate) -> Mask:
         """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
         return self._excess(at) > at.problem.eps**0.25
 

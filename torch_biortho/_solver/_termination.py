@@ -45,7 +45,7 @@ _ZERO_WITHIN = 4
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
-_CRAWL_WINDOW = 25
+CRAWL_WINDOW = 25
 # They get two steps for each dimension, which is the cost of two full models, within these. With
 # fewer, a small problem would be handed over before a learnt metric has settled.
 _LEAST_PATIENCE, _MOST_PATIENCE = 75, 400
@@ -181,8 +181,8 @@ class Progress(Growth):
             self.short_steps, self.idle = np.zeros(len(short), np.int64), np.zeros(len(short))
         else:
             self._count_poor_steps(at, trial, moved, length, record)
-        if not every((self.iterations % _CRAWL_WINDOW).astype(bool)):
-            due = moved & ~self.second_order & (self.iterations % _CRAWL_WINDOW == 0)
+        if not every((self.iterations % CRAWL_WINDOW).astype(bool)):
+            due = moved & ~self.second_order & (self.iterations % CRAWL_WINDOW == 0)
             slow = self.lowest_slope > self.earlier_slope / 10
             self.earlier_slope = np.where(due, self.lowest_slope, self.earlier_slope)
             self._hand_over(crawling := due & slow & (self.iterations >= self.patience))
@@ -248,7 +248,7 @@ class Progress(Growth):
             return is_open
         whole = self.first_loss - at.loss
         rounding = np.minimum(at.least_noise, ROUNDINGS * at.problem.eps * whole)
-        has_run_out = (self.growth > MOVED_OUT) & self._gained_little(at, whole)
+        has_run_out = (self.growth > MOVED_OUT) & self.gained_little(at, whole)
         return is_open & (np.maximum(model.promise, model.concavity) <= rounding) & ~has_run_out
 
     def after_model(
@@ -304,39 +304,6 @@ class Progress(Growth):
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
 
-    def is_outbound(self, at: Iterate) -> Mask:
-        """Whether a point may be crawling far out, so that a leap or a retreat is due."""
-        at_window, grown = self.iterations % _CRAWL_WINDOW == 0, self.growth > GROWN
-        due = grown & (at_window | (self.extent(at) == self.milestones[:, 0]))
-        due |= at_window & (at.space.condition(at.sizes) > GROWN)  # it may have started far out
-        return due & (self.iterations >= _CRAWL_WINDOW) | self.has_vanished(at)
-
-    def may_be_jammed(self, at: Iterate) -> Mask:
-        """Whether a nearly singular pair has ended, or has taken another window of steps."""
-        due = (self.verdict != RUNNING) | (self.iterations % _CRAWL_WINDOW == 0)
-        return due & self._has_lost_digits(at)
-
-    def is_gaining(self, at: Iterate) -> Mask:
-        """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
-        return self.milestones[:, 1] - at.loss > self.material(at)
-
-    def has_failed_in_full_fall(self, at: Iterate, outward_slope: Numbers) -> Mask:
-        """Whether a grown point was stopped while its loss fell outward as fast as ever."""
-        failed = ~np.isin(self.verdict, (RUNNING, CONVERGED)) & (self.growth > GROWN)
-        return failed & (-outward_slope > self.last_fall(at)) & (self.last_fall(at) > at.noise)
-
-    def may_be_on_tail(self, at: Iterate) -> Mask:
-        whole, failed = self.first_loss - at.loss, self.verdict != CONVERGED
-        is_open = ~np.isin(self.verdict, (RUNNING, DIVERGED))
-        return is_open & self._seems_endless(at, whole, failed, self.is_far())
-
-    def may_hide_tail(self, at: Iterate) -> Mask:
-        """Whether a part of the point may have run off, beside others that have a minimum."""
-        is_open = ~np.isin(self.verdict, (RUNNING, DIVERGED)) & (self.growth > MOVED_OUT)
-        # The last fall says nothing after a retreat, or when long steps were cut short.
-        is_unknown = np.isinf(self.last_fall(at)) | self.is_far()
-        return is_open & (is_unknown | self._gained_little(at, self.first_loss - at.loss))
-
     def find_tail(self, on_tail: Mask) -> None:
         self.verdict = np.where(on_tail, DIVERGED, self.verdict)
 
@@ -346,7 +313,7 @@ class Progress(Growth):
             return
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):
-            doubted = np.where(failed, self._has_lost_digits(at), doubted)
+            doubted = np.where(failed, self.has_lost_digits(at), doubted)
         doubted |= self.growth > MOVED_OUT
         self.status = np.where(ended & ~doubted, status, self.status)
         if some(doubted := ended & doubted):

@@ -16,6 +16,7 @@ from ..spaces import Unbound
 from ._escapes import Accept
 from ._hessian import Hessian
 from ._krylov import Krylov
+from ._suspicions import may_be_jammed
 
 # Newton's step is cut to the point's size, or the start's if it has shrunk, beyond which it may
 # land on a plateau. These shares of that are tried in turn.
@@ -42,7 +43,7 @@ def bypass(
 ) -> Mask:
     """Take Newton's step in that half's own entries, if it ends lower and far less singular."""
     moved = np.zeros_like(wanted)
-    if not (some(wanted) and some(wanted := wanted & progress.may_be_jammed(at))):
+    if not (some(wanted) and some(wanted := wanted & may_be_jammed(at, progress))):
         return moved
     magnitudes, is_one_sided = at.space.unbound(at.x, at.egrad)
     if not some(wanted := wanted & is_one_sided):

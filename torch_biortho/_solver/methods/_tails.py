@@ -8,6 +8,7 @@ from .._rows import Mask, Numbers, dot, read, some
 from .._termination import RUNNING, Progress
 from ..spaces import Share
 from ._escapes import Accept
+from ._suspicions import has_failed_in_full_fall
 
 # A leap multiplies what has grown by the first factor, and a look back by the second.
 _LEAP, _LOOK_BACK = 2.0, 1 / 16
@@ -60,7 +61,7 @@ def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
         sloped |= _has_underflowed(at, growth, share, on_plateau, faint, is_exact=True)
         on_tail = _rises_inward(at, growth, share, level | sloped, sloped, least)
         overflows = left & ~np.isfinite(trial.loss)
-        on_tail |= overflows & progress.has_failed_in_full_fall(at, first_slope)
+        on_tail |= overflows & has_failed_in_full_fall(at, progress, first_slope)
         progress.find_tail(on_tail)
         wanted = wanted & ~on_tail
         if some(lower := lower & wanted):

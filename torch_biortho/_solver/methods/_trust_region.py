@@ -19,6 +19,7 @@ from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
+from ._suspicions import is_gaining, is_outbound, may_be_on_tail, may_hide_tail
 from ._tails import find_oblique_tail, leap
 from ._way_out import flat_part, is_in_bowl
 
@@ -50,9 +51,9 @@ class TrustRegion(Rows):
         try:
             if some(doubted):
                 return self._check_verdicts(at, progress, jump, doubted)
-            if not is_last_chance and some(outbound := active & progress.is_outbound(at)):
+            if not is_last_chance and some(outbound := active & is_outbound(at, progress)):
                 moved = leap(at, progress, jump, outbound)
-                moved |= retreat(at, progress, jump, outbound & ~moved & progress.is_gaining(at))
+                moved |= retreat(at, progress, jump, outbound & ~moved & is_gaining(at, progress))
                 moved |= bypass(at, progress, jump, self._hessian, outbound & ~moved)
                 progress.settle(moved, moved)
                 if some(moved):
@@ -62,7 +63,7 @@ class TrustRegion(Rows):
             if is_last_chance and halt.status == Status.MAX_EVAL:
                 moved = progress.iterations > before
                 if some(doubted):
-                    progress.find_tail(doubted & progress.may_be_on_tail(at))
+                    progress.find_tail(doubted & may_be_on_tail(at, progress))
                     progress.settle(doubted & (before > 0), moved)
                 else:
                     progress.strike(at, active & (before > 0) & ~moved)
@@ -181,12 +182,12 @@ class TrustRegion(Rows):
 
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
-        if some(flat := doubted & progress.may_be_on_tail(at)):
+        if some(flat := doubted & may_be_on_tail(at, progress)):
             progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
-        if some(flat := doubted & ~moved & progress.may_hide_tail(at)):
+        if some(flat := doubted & ~moved & may_hide_tail(at, progress)):
             part = flat_part(at, progress, self._hessian(at, flat), flat)
             find_oblique_tail(at, progress, part, flat)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)

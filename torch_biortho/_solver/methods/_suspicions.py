@@ -1,0 +1,53 @@
+"""When a point that has moved out is worth the evaluations of a jump or a further check."""
+
+import numpy as np
+
+from .._growth import GROWN, MOVED_OUT
+from .._iterate import Iterate
+from .._rows import Mask, Numbers
+from .._termination import CONVERGED, CRAWL_WINDOW, DIVERGED, RUNNING, Progress
+
+
+def is_outbound(at: Iterate, progress: Progress) -> Mask:
+    """Whether a point may be crawling far out, so that a leap or a retreat is due."""
+    at_window, grown = progress.iterations % CRAWL_WINDOW == 0, progress.growth > GROWN
+    due = grown & (at_window | (progress.extent(at) == progress.milestones[:, 0]))
+    due |= at_window & (at.space.condition(at.sizes) > GROWN)  # it may have started far out
+    return due & (progress.iterations >= CRAWL_WINDOW) | progress.has_vanished(at)
+
+
+def may_be_jammed(at: Iterate, progress: Progress) -> Mask:
+    """Whether a nearly singular pair has ended, or has taken another window of steps."""
+    due = (progress.verdict != RUNNING) | (progress.iterations % CRAWL_WINDOW == 0)
+    return due & progress.has_lost_digits(at)
+
+
+def is_gaining(at: Iterate, progress: Progress) -> Mask:
+    """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
+    return progress.milestones[:, 1] - at.loss > progress.material(at)
+
+
+def has_failed_in_full_fall(at: Iterate, progress: Progress, outward_slope: Numbers) -> Mask:
+    """Whether a grown point was stopped while its loss fell outward as fast as ever."""
+    failed = ~np.isin(progress.verdict, (RUNNING, CONVERGED)) & (progress.growth > GROWN)
+    return failed & (-outward_slope > progress.last_fall(at)) & (progress.last_fall(at) > at.noise)
+
+
+def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
+    whole, failed = progress.first_loss - at.loss, progress.verdict != CONVERGED
+    return _could_still_diverge(progress) & progress.seems_endless(
+        at, whole, failed, progress.is_far()
+    )
+
+
+def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
+    """Whether a part of the point may have run off, beside others that have a minimum."""
+    is_open = _could_still_diverge(progress) & (progress.growth > MOVED_OUT)
+    # The last fall says nothing after a retreat, or when long steps were cut short.
+    is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
+    return is_open & (is_unknown | progress.gained_little(at, progress.first_loss - at.loss))
+
+
+def _could_still_diverge(progress: Progress) -> Mask:
+    """Whether a verdict waits for its last check, and is not yet DIVERGED."""
+    return ~np.isin(progress.verdict, (RUNNING, DIVERGED))
