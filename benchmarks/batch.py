@@ -10,9 +10,9 @@ stopped at the step by which 99% converge on the first seed, or at 500. On wide 
 16 x 16 it is timed on every 4th problem.
 
 Every peer runs on the first seed, and those within twice the fastest's time on the others too.
-pymanopt and torch run at 8 x 8 only. That size runs again with `method="lbfgs"`, whose steps are
-those of a cost that is no distance. A minimum counts as lower if it is so by more than 1e-6 of
-its value.
+pymanopt and torch run at 8 x 8 only. That size runs again with `max_iter=50`, which has the loss
+evaluate every step, and with `method="lbfgs"`, whose steps are those of a cost that is no distance.
+A minimum counts as lower if it is so by more than 1e-6 of its value.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ from .paper_problem import PYMANOPT_RULE, torch_lbfgs
 COUNT, STRIDE, SEEDS = 1024, 16, range(5)
 # Other load on the second core moves one measurement of two threads by a fifth.
 THREAD_REPEATS = 15
-SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (4, 8), (8, 16))
+SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (3, 16), (4, 8), (8, 16))
 # Here the slow peers show their place too.
 USUAL = (8, 8)
 # On larger and on wide pairs, optimistix would take minutes for the whole batch.
@@ -140,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ours(*random_targets(0, (COUNT, *USUAL), args.device))  # the first call loads code
         shapes = {f"{r} x {n}": one_shape((r, n), args.device) for r, n in SHAPES}
         alone, general = one_problem(args.device), one_shape(USUAL, args.device, method="lbfgs")
+        stepwise = one_shape(USUAL, args.device, max_iter=50)
         result, seconds = ours(*random_targets(0, HUGE, args.device))
     huge = {"seconds": seconds, "converged": int(result.converged.sum())}
     threaded = [two_threads(args.device) for _ in range(THREAD_REPEATS)]
@@ -147,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"\n{HUGE[0]:,} of {HUGE[1]} x {HUGE[2]}: {seconds:.1f} s, {result.message}")
     print(f"Two threads against one: {np.round(threaded, 2)}. Kernels: {tb.kernels_in_use()}")
     results = {"shapes": shapes, "one_problem": alone, "huge": huge, "two_threads": threaded}
-    results |= {"by_lbfgs": general, "kernels": tb.kernels_in_use()}
+    results |= {"stepwise": stepwise, "by_lbfgs": general, "kernels": tb.kernels_in_use()}
     _harness.record("batch", args, results, peers=("pymanopt", "scipy", "optimistix", "jax"))
 
 

@@ -60,7 +60,7 @@ def headline() -> Rows:
     paper, batch, maps = map(_results, ("paper_problem", "batch", "functional_maps"))
     costs = _results("costs")["30 synthetic, double"]["summary"]["auto"]
     square, general = batch["shapes"]["8 x 8"], batch["by_lbfgs"]
-    wide = [batch["shapes"][shape] for shape in ("3 x 4", "4 x 8", "8 x 16")]
+    wide = [row for shape, row in batch["shapes"].items() if len(set(shape.split(" x "))) == 2]
     wide_peers = " or ".join(sorted({row["peer"] for row in wide}))
     faust = _results("shapes_faust")["six"]
     ours, theirs = (sum(pair[name]["seconds"] for pair in faust) for name in ("ours", "pyFM"))
@@ -90,7 +90,8 @@ def model_problem() -> Rows:
     ratios = {name: paper["summary"][name]["times_slower"] for name in PEERS}
     seconds = paper["summary"]["minimize"]["seconds"]
     yield [1, "100 × 100", _time(seconds), *_ratios(ratios, paper["peer"])]
-    for shape, row in (batch["shapes"] | {"8 x 8, by L-BFGS": batch["by_lbfgs"]}).items():
+    others = {"8 x 8, every step evaluated": "stepwise", "8 x 8, by L-BFGS": "by_lbfgs"}
+    for shape, row in (batch["shapes"] | {name: batch[k] for name, k in others.items()}).items():
         ratios = {name: each["speedup"] for name, each in row["peers"].items()}
         size = shape.replace("x", "×")
         yield ["1,024", size, _time(row["seconds"]), *_ratios(ratios, row["peer"])]

@@ -90,7 +90,7 @@ def minimize(
             f"method, {owners}; see help(torch_biortho.minimize) for the rest."
         )
     limits = (max_iter, max_eval, max_time, tolerance_grad, tolerance_change)
-    settings = Settings(method, *limits, metric, **options)
+    settings = Settings(method, *limits, metric, is_watched=callback is not None, **options)
     result = None
 
     def describe(this: Solve, history: dict[str, Tensor] | None = None) -> Result:

@@ -19,6 +19,7 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (33, 33)]
 # Real pairs of these sizes take one lane of a vector each.
 TINY = [(n, n) for n in range(2, 7)]
+SMALL_WIDE = [(1, 2), (2, 3), (3, 4), (4, 13), (5, 6), (7, 18), (8, 16)]
 
 each_metric = pytest.mark.parametrize(
     "learnt", [False, [5.0, 0, -5, 5, 0], [15.0, 5, -15, 15, 0]], ids=["fixed", "learnt", "alone"]
@@ -143,7 +144,7 @@ def test_each_kernel_agrees_with_its_torch_form(shape, dtype, learnt, build, mon
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize("shape", TINY, ids=str)
+@pytest.mark.parametrize("shape", [*TINY, *SMALL_WIDE], ids=str)
 def test_tiny_kernels_agree_over_whole_vectors_and_a_rest(shape, dtype, build, monkeypatch):
     assert_agreement(shape, dtype, inputs(shape, dtype, rows=19), False, monkeypatch)
 
@@ -177,11 +178,11 @@ def test_splitting_and_joining_change_no_bit(shape, dtype, build):
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize("n", [1, 3, 8, 17, 33])
-def test_the_inverse_of_a_start_agrees_with_its_torch_form(n, dtype, build):
-    X = points((n, n), dtype).view(ROWS, 2, n, n)[:, 0].mT
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 3)], ids=str)
+def test_the_inverse_of_a_start_agrees_with_its_torch_form(shape, dtype, build):
+    X = points(shape, dtype).view(ROWS, 2, *shape)[:, 0].mT.contiguous().mT
     X[1], X[2, 0, -1] = 0, torch.nan
-    kernels, sound = space((n, n), dtype).kernels, [0, 3, 4]
+    kernels, sound = space(shape, dtype).kernels, [0, 3, 4]
     found, expected = kernels.with_inverse(X), geometry.join(X, geometry.right_inverse(X))
     assert relative_error(found[sound], expected[sound]) < 50 * torch.finfo(dtype).eps
     assert not found[1:3, 1].isfinite().flatten(1).all(1).any()
@@ -190,12 +191,14 @@ def test_the_inverse_of_a_start_agrees_with_its_torch_form(n, dtype, build):
 
 @pytest.mark.parametrize("shape", [(2, 3), (3, 7), (9, 35)], ids=str)
 @pytest.mark.parametrize("digits", [2, 4, 6, 10])
+@pytest.mark.parametrize("of_start", [False, True])
 def test_a_pseudo_inverse_is_right_to_rounding_or_shows_that_its_half_is_singular(
-    shape, digits, build
+    shape, digits, of_start, build
 ):
     U, _, Vh = torch.linalg.svd(torch.randn(64, *shape, dtype=torch.float64), full_matrices=False)
     X = (U * torch.logspace(0, -digits, shape[0]) @ Vh).float()
-    pairs = space(shape, X.dtype).kernels.with_partner(X.repeat(1, 2, 1).flatten(1), np.ones(64))
+    kernels, twice = space(shape, X.dtype).kernels, X.repeat(1, 2, 1).flatten(1)
+    pairs = kernels.with_inverse(X) if of_start else kernels.with_partner(twice, np.ones(64))
     X, Y = tb.unpack(pairs.view(64, 2, *shape).double())
     sizes = X.norm(dim=(1, 2)) * Y.norm(dim=(1, 2))
     is_right = (X @ Y - torch.eye(shape[0])).abs().amax((1, 2)) < 4e-7 * sizes
@@ -217,27 +220,61 @@ def test_the_residual_agrees_with_its_torch_form(shape, dtype, build):
     assert not geometry.all_feasible(pairs[4:])
 
 
-@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize("n", [1, 2, 3, 4])
-def test_the_foreseen_change_is_that_of_the_distance(n, dtype, build, monkeypatch):
-    """The longest step is cut short of the pole. A broken problem affects no other."""
-    x, targets, a = inputs((n, n), dtype, rows=11)
-    curvatures, wanted, steps = (
-        np.random.default_rng(0).random((2, 11)),
-        np.arange(11) != 1,
-        (1, 0.1, 9),
-    )
-    weights = torch.from_numpy(curvatures.T).repeat_interleave(n * n, 1)
-    x[2], x[3] = torch.nan, 0
-    model = Distance(((x - targets) * weights).to(dtype), a, curvatures, None, None)
-    found = torch.from_numpy(space((n, n), dtype).foresee(x, model, a / 2, steps, wanted))
-    assert not found[:, 2:4].isfinite().any()
+def approach_inputs(shape, dtype, rows):
+    """The loss's own curvature dominates, and the room cuts some steps short."""
+    x, noise, _ = inputs(shape, dtype, rows)
+    curvatures = np.outer([2, 5], np.linspace(1, 2, rows))
+    limits = (np.geomspace(1e-4, 10, rows), np.full(rows, 1e-4))
+    return x, x + noise / 10 / shape[1] ** 0.5, curvatures, limits
+
+
+def approached(shape, dtype, x, target, curvatures, limits, ceiling, wanted):
+    """From factors that are stale, since they are of another point."""
+    pairs, moved = space(shape, dtype, target), x.clone()
+    pairs.factor_tolerance, ceiling = 0.0, np.full(len(x), ceiling)
+    table = pairs.approach(moved, target, np.ones(len(x)), *curvatures, *limits, ceiling, wanted)
+    return moved, torch.from_numpy(table)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (5, 5), (8, 8), *SMALL_WIDE, (9, 20)], ids=str)
+def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkeypatch):
+    x, target, curvatures, limits = given = approach_inputs(shape, dtype, rows=21)
+    wanted = np.arange(21) % 5 != 1
+    moved, table = approached(shape, dtype, *given, np.inf, wanted)
+    assert torch.equal(moved[~wanted], x[~wanted])
+    assert not table[:, ~wanted].any()
+    assert torch.equal(approached(shape, dtype, *given, -np.inf, wanted)[0], x)
+
     monkeypatch.setenv(SWITCH, "torch")
-    for t, changes in zip(steps, found):
-        moved = space((n, n), dtype).advance(x, a / 2, np.full(11, t), wanted)[1]
-        before, after = ((weights * (v - targets).square()).sum(1) / 2 for v in (x, moved))
-        errors = ((changes - (after - before)) / (after + before))[[0, 1, *range(4, 11)]]
-        assert errors.abs().max() < 200 * torch.finfo(dtype).eps
+    pairs = space(shape, dtype, x)
+    pairs.metric[:] = 0
+    weights = x.new_tensor(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
+    e = pairs.pull(x, egrad := weights * (x - target))
+    a = pairs.newton_step(x, Distance(egrad, e, curvatures, *limits), wanted, 0 * e)
+    step, end, *_ = pairs.advance(x, a, np.ones(21), wanted)
+    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, end))
+    chord, size = (v.view(21, 2, -1).norm(dim=2) for v in (end - x, x))
+    used = (weights * pairs.push(x, step).square()).sum(1)
+    expected = (after - before, (e * step).sum(1), used, (chord / size).amax(1))
+    assert relative_error((moved - x)[wanted], (end - x)[wanted]) < 1e-3
+    for found, numbers in zip(table, expected):
+        assert relative_error(found[wanted], numbers[wanted].double()) < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), (9, 20)], ids=str)
+@pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
+def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build):
+    x, target, *numbers = approach_inputs(shape, torch.float64, rows=21)
+    rows, strided = np.arange(21), target.T.contiguous().T
+    sound, expected = approached(shape, x.dtype, x, target, *numbers, 0.0, rows >= 0)
+    x[2], others = fault, (rows != 2) & (rows % 3 != 0)
+    moved, table = approached(shape, x.dtype, x, strided, *numbers, 0.0, rows % 3 != 0)
+    torch.testing.assert_close(moved[2], x[2], rtol=0, atol=0, equal_nan=True)
+    assert torch.equal(moved[others], sound[others])
+    assert torch.equal(table[:, others], expected[:, others])
+    with pytest.raises(ValueError, match="must be contiguous"):
+        approached(shape, x.dtype, strided, target, *numbers, 0.0, others)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
@@ -486,11 +523,11 @@ def test_lbfgs_moves_free_variables_alike_on_both_paths(shape, dtype, history, b
     assert relative_error(*found.free, *expected.free) < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(3, 3), (8, 8)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8)], ids=str)
 def test_threads_change_no_bit(shape, build):
     x, _, a = inputs(shape, torch.float64, rows=301)
     arguments = (x, a, np.ones(301), np.ones(301, dtype=bool))
-    pairs, before = space(shape, torch.float64), torch.get_num_threads()
+    pairs, before = space(shape, torch.float64, x), torch.get_num_threads()
     alone = pairs.advance(*arguments)[1]
     torch.set_num_threads(3)
     try:

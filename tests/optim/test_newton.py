@@ -102,7 +102,7 @@ def test_the_last_step_is_left_out_only_where_it_would_be_far_below_the_toleranc
     assert error.sqrt().max() < 1e-9
 
 
-@pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels foresee")
+@pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels follow a path")
 def test_a_tiny_pairs_distance_chooses_steps_that_are_seldom_refused():
     Phi, Psi = torch.rand(2, 2048, 3, 3, dtype=torch.float64, device="cpu")
     result = tb.minimize(
@@ -124,9 +124,9 @@ def test_pairs_that_share_one_loss_each_have_their_own_weights(shape):
 
 @each_shape
 def test_each_problem_of_a_mixed_batch_ends_as_it_would_alone(shape):
-    """One is a distance, one is not, and one stops being a distance once it comes near."""
+    """One is a distance, one is not, and one stops being nearly a distance once it comes near."""
     _, X0, answer = known_problem(*shape, batch=(3,), spread=1.0)
-    uneven = 1 + 5 * torch.rand_like(X0) * torch.tensor([0, 1, 0]).view(3, 1, 1)
+    uneven = 1 + 5 * torch.rand_like(X0) * torch.tensor([0, 1, 1e-3]).view(3, 1, 1)
     well = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
 
     def cost(X, Y, Phi, uneven, well):

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ._iterate import Iterate, Trial
-from ._rows import Mask, Numbers, Rows, some, stored
+from ._rows import Mask, Numbers, Rows, pick, some, stored
 
 # A point that has grown by the first factor has its verdict checked, and by the second may be
 # running off. Its loss is noted at each `_MILESTONE`.
@@ -34,6 +34,9 @@ class Growth(Rows):
         if some(passed := self.extent(at) > _MILESTONE * self.milestones[:, 0]):
             at.reweigh(passed := moved & passed)
             self._set_milestone(at, passed, self.milestones)
+
+    def begin_growth_anew(self, at: Iterate, wanted: Mask) -> None:
+        self.start_sizes = pick(wanted[:, None], at.sizes, self.start_sizes)
 
     def _set_milestone(self, at: Iterate, wanted: Mask, earlier: Numbers) -> None:
         _, loss, _, condition, _ = earlier.T

@@ -136,6 +136,17 @@ class Iterate(Comparisons):
         none, t = torch.zeros_like(self.gradient), np.ones(len(x))
         return self._try(*if_finite(x, self.x, None), active, (none, none), none, t, False)
 
+    def attempt_or_visit(
+        self, direction: Tensor, t: Numbers, active: Mask, points: Tensor, visiting: Mask
+    ) -> Trial:
+        """Some of the active problems visit their points, in the same call of the loss."""
+        if not some(stepping := active ^ visiting):
+            none = direction.new_zeros(()).expand_as(direction)
+            return self._try(points, None, active, (direction, direction), none, t, True)
+        step, x, share, heading = self.space.advance(self.x, direction, t, stepping)
+        x = choose(stepping, x, points, reuse=True)
+        return self._try(x, share, active, (direction, heading), step, t, True)
+
     def _try(
         self,
         x: Tensor,

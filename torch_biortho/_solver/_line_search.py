@@ -13,7 +13,7 @@ from ._iterate import FIRST_STEP, Iterate, Trial
 from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import Progress
-from .methods import Direction
+from .methods import Direction, Jump
 from .spaces import Occasion
 
 _ARMIJO = 1e-4
@@ -60,37 +60,57 @@ class LineSearch(Rows):
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One round. Returns the problems that moved."""
-        trial = at.attempt(self.direction.vector, self.t, active)
+        vector, jump, self.direction.jump = self.direction.vector, self.direction.jump, None
+        if jump is None:
+            trial, searching = at.attempt(vector, self.t, active), active
+        else:
+            trial, searching = jump.attempt(at, vector, self.t, active), active ^ jump.wanted
         if trial.compared:  # only here, since a quadratic model knows the manifold's curvature
             gain = -trial.t * trial.first_slope
             at.score_slow_step(*trial.compared, gain * at.scale, at.reach * at.scale)
-        moved, failed = self._judge(at, progress.within_bounds(at, trial), active)
+        trial, moved, failed = progress.within_bounds(at, trial), searching, searching
+        if some(searching):
+            moved, failed = self._judge(at, trial, searching)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
+        if jump is not None:
+            landed = jump.lands(at, trial)
+            moved, again = moved | landed, again | (jump.wanted ^ landed)
         if some(moved):
-            if some(at.scored):
-                first = (scored := moved & at.scored) & ~self.can_restart
-                occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
-                at.consider_learning(trial.x, trial.egrad, occasion)
-            switched, rescaled = at.accept(trial, moved)
-            norms = at.norms(some(switched), progress.needs_gradient_norm)
-            table = read(*norms, *self.direction.products(at, trial, moved))
-            at.note_norms(table[: len(norms)], moved)
-            progress.after_first_order_step(at, trial, moved)
-            if some(going := moved & progress.takes_first_order_steps()):
-                t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
-                self.t = pick(going, t, self.t)
-            self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
-            again = again | rescaled
+            again = again | self._take(at, progress, trial, moved, jump)
         if some(again):
             self.restart(at, again)
         if some(failed):
             progress.claim(at, failed & ~again)
         return moved
 
+    def _take(
+        self, at: Iterate, progress: Progress, trial: Trial, moved: Mask, jump: Jump | None
+    ) -> Mask:
+        """Move, and turn. Returns the problems whose new scale has outdated their direction."""
+        if some(at.scored):
+            first = (scored := moved & at.scored) & ~self.can_restart
+            occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
+            at.consider_learning(trial.x, trial.egrad, occasion)
+        switched, rescaled = at.accept(trial, moved)
+        norms = at.norms(some(switched), progress.needs_gradient_norm)
+        table = read(*norms, *self.direction.products(at, trial, moved))
+        at.note_norms(table[: len(norms)], moved)
+        if jump is not None and some(arrived := moved & jump.wanted & jump.is_minimum):
+            progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
+        else:
+            progress.after_first_order_step(at, trial, moved)
+        if some(going := moved & progress.takes_first_order_steps()):
+            t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
+            self.t = pick(going, t, self.t)
+        self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
+        return rescaled
+
     def restart(self, at: Iterate, wanted: Mask, nudged: bool = False) -> None:
         """Search along the gradient."""
         descent = _nudged_descent(at) if nudged else -at.gradient
         self.direction.restart(at, wanted)
+        if (jump := self.direction.jump) is not None:
+            jump.wanted = jump.wanted & ~wanted
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:
             t = FIRST_STEP / read(at.space.speed(at.x, descent))[0]

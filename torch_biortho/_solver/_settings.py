@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ._iterate import Iterate
-from .methods import RULES, Conjugate, Direction, QuasiNewton, Structured
+from .methods import LONGEST_PATH, RULES, Conjugate, Direction, QuasiNewton, Structured
 
 DEFAULT_RULE = "hestenes-stiefel"
 DEFAULT_HISTORY = 10
@@ -14,6 +14,8 @@ DEFAULT_INNER = 200
 METRICS = ("auto", "euclidean", "invariant", "relative")
 # "auto" shortens a huge problem's history to this many entries, but not below so many steps.
 _HISTORY_ENTRIES, _SHORTEST_HISTORY = 2**24, 2
+# A batch of so many distances skips steps. Fewer would save milliseconds, and lose their history.
+_LARGE_BATCH = 64
 
 
 class Method(NamedTuple):
@@ -32,7 +34,9 @@ def _quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 
 def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
     affordable = _HISTORY_ENTRIES // (2 * at.space.size)
-    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY))
+    counts_steps = settings.is_watched or settings.max_iter <= LONGEST_PATH
+    skips_steps = len(at.x) >= _LARGE_BATCH and not counts_steps
+    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY), skips_steps)
 
 
 METHODS = {
@@ -55,6 +59,7 @@ class Settings:
     rule: str = DEFAULT_RULE
     history_size: int = DEFAULT_HISTORY
     max_inner: int = DEFAULT_INNER
+    is_watched: bool = False  # by a callback, which expects every step
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("metric", METRICS), ("rule", RULES)):

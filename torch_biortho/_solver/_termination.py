@@ -189,6 +189,19 @@ class Progress(Growth):
             # A learnt metric has failed them, unless it is keeping up with a point that runs off.
             at.stop_learning(crawling & (self.growth <= MOVED_OUT))
 
+    def after_arrival(
+        self, at: Iterate, trial: Trial, moved: Mask, arrived: Mask, curvatures: Numbers
+    ) -> None:
+        """Reaching a foreseen minimum is a claim, if the gradient there makes a step needless."""
+        stiffness = np.minimum.reduce(curvatures * at.sizes**2, 1)
+        left = np.where(arrived, at.reach / stiffness, np.nan)
+        self.begin_growth_anew(at, left <= self.precision.tolerance**0.5)  # that was no tail
+        self.after_first_order_step(at, trial, moved)
+        is_there = left <= max(_NEEDLESS * self.tolerance, 4 * at.problem.eps)
+        self.length = np.fmin(left, self.length)
+        self.short_steps = np.where(is_there, _SHORT_STEPS, self.short_steps)
+        self.claim(at, is_there)
+
     def _length_foreseen(self, at: Iterate) -> Numbers:
         """Newton's next step shrinks as the gradient just did, and at best quadratically."""
         rate = np.maximum(at.reach / self.lowest_slope, self.length)

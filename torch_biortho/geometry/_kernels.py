@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 14
+_INTERFACE = 15
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -39,7 +39,7 @@ class Kernels:
     # For real pairs, also one with no batch dimension: x -> X and Y as new matrices, and back
     split: Callable[..., tuple[Tensor, Tensor]]
     join: Callable[..., Tensor]
-    # For those that are square: X -> x
+    # X -> x, with the inverse or pseudo-inverse
     with_inverse: Callable[..., Tensor]
     # For real pairs again: x -> max|XY − I|, and the product of X's and Yᴴ's longest rows
     residual: Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -64,9 +64,6 @@ class Kernels:
     swerve_and_advance: Callable[..., tuple[Tensor, Tensor, Tensor, np.ndarray]]
     # (x, 1 for X, -1 for Y or 0) -> that half with its pseudo-inverse, or x as it is
     with_partner: Callable[..., Tensor]
-    # For square pairs. (x, egrad, direction, a, b, wanted, share of the way to the pole, three
-    # values of t) -> how a distance with those curvatures changes along each step of `advance`
-    foresee: Callable[..., np.ndarray]
     # (x, egrad, old x, old differential, old and new direction) -> differential, chord, a table:
     # the two slopes, the sizes of X and Y, and a survey's length, sensitivity, reach and distortion
     examine: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
@@ -86,6 +83,10 @@ class Kernels:
     # (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old direction) -> the step
     # of _newton.py
     newton_step: Callable[..., Tensor]
+    # (x, P, Q, weights, target, stale, a, b, room, left, ceiling, wanted, share of the way to the
+    # pole, tolerance) -> the change, the slope, the room used and the length of that step, for the
+    # distance to the target. It renews stale factors first, and moves x if the change allows.
+    approach: Callable[..., np.ndarray]
     # The work of `constrain`, whose torch form is in optim/_pair_step.py.
     # (x, gradient, the same with weight decay, damping) -> its tangent part, β, α
     before_step: Callable[..., tuple[Tensor, np.ndarray, np.ndarray]]

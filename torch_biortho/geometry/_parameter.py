@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse
 from ._kernels import kernels_for_stored
-from ._layout import is_square, join, require_matching, shape_fault
+from ._layout import join, require_matching, shape_fault
 from ._linalg import norm
 from ._manifold import Biorthogonal
 from ._precision import require_supported
@@ -86,7 +86,7 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
 
 
 def _with_right_inverse(X: Tensor) -> Tensor:
-    if X.ndim <= 3 and X.numel() and is_square(X) and (kernels := kernels_for_stored(X)):
+    if X.ndim <= 3 and X.numel() and (kernels := kernels_for_stored(X)):
         return kernels.with_inverse(X.resolve_neg().contiguous())
     return join(X, right_inverse(X)).contiguous()
 

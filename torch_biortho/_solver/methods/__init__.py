@@ -2,9 +2,21 @@
 
 from ._conjugate import RULES, Conjugate
 from ._direction import Direction
+from ._jump import Jump
 from ._krylov import Hessian
+from ._nearest import LONGEST_PATH
 from ._quasi_newton import QuasiNewton
 from ._structured import Structured
 from ._trust_region import TrustRegion
 
-__all__ = ["RULES", "Conjugate", "Direction", "Hessian", "QuasiNewton", "Structured", "TrustRegion"]
+__all__ = [
+    "LONGEST_PATH",
+    "RULES",
+    "Conjugate",
+    "Direction",
+    "Hessian",
+    "Jump",
+    "QuasiNewton",
+    "Structured",
+    "TrustRegion",
+]

@@ -7,19 +7,21 @@ import torch
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, stored
+from .._rows import Mask, Numbers, Rows, cached, stored
+from ._jump import Jump
 
 
 class Direction(Rows, abc.ABC):
     """Holds a descent direction for each problem."""
 
     vector: Tensor = stored("direction")
+    jump: Jump | None = cached()
 
     # The share of its first slope that a line search may leave: c₂ of the Wolfe conditions.
     slope_left: float
 
     def __init__(self, at: Iterate) -> None:
-        self.vector = torch.zeros_like(at.gradient)
+        self.vector, self.jump = torch.zeros_like(at.gradient), None
 
     @abc.abstractmethod
     def restart(self, at: Iterate, wanted: Mask) -> None:

@@ -11,32 +11,39 @@ from typing import Any
 import numpy as np
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, every, pick, read, some
+from .._rows import Mask, Numbers, cached, every, pick, read, some
 from ..spaces import Distance
+from ._nearest import WIDENING, Path
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
 _UNEXPLAINED = 0.01
-# A step may be so many times as long as the last one should have been. More overshoots in a valley.
-_WIDENING = 1.4
+# A loss is taken for exactly a distance if that share is within so many rounding errors.
+_EXACT = 100
 # The share of its residual that a model may leave is the last step's relative length, within these.
 _FORCING = (1e-3, 0.05)
 # Below this dimension it shrinks in proportion, since products cost little beside a round.
 _SMALL = 500
-# After a step this long, the distance itself chooses among these multiples of Newton's step.
-_FAR, _MULTIPLES = 0.1, np.array([1.0, 0.4, 1.7])
 
 
 class Structured(QuasiNewton):
     """A problem takes Newton's steps until one is not explained, and then fills its history."""
 
-    def __init__(self, at: Iterate, history_size: int) -> None:
+    path: Path | None = cached()
+    # Only once, since a loss may be a distance in places and not on the whole way.
+    may_find_path: Mask = cached()
+
+    def __init__(self, at: Iterate, history_size: int, skips_steps: bool) -> None:
+        """With `skips_steps`, a path is evaluated only at its end."""
         super().__init__(at, 0)
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
+        self._skips_steps = skips_steps
+        self.path, self.may_find_path = None, np.full(len(at.x), at.space.can_approach)
 
     def restart(self, at: Iterate, wanted: Mask) -> None:
         super().restart(at, wanted)
         at.note_modelled(wanted, np.zeros_like(wanted))
+        self._leave_path(wanted)
 
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
         if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
@@ -53,26 +60,41 @@ class Structured(QuasiNewton):
         secants, t = products[0], np.ones(len(wanted))
         newton = wanted & fresh & (secants[-1] >= 1 - _UNEXPLAINED)
         if some(others := wanted ^ newton):
+            self._leave_path(others)
             of_lbfgs = products[1:] or read(*super().products(at, last, others))
             # Newton's steps leave `covector` behind, so its change teaches nothing.
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            at.space.refresh(at.x, everyone=True)
-            model = _model(at, last, curvatures=secants[:-2], sy=secants[-2])
-            self.vector = at.space.newton_step(at.x, model, newton, self.vector)
-            if at.space.can_foresee and some(far := newton & (last.survey.length > _FAR)):
-                changes = at.space.foresee(at.x, model, self.vector, _MULTIPLES, far)
-                t = t * _MULTIPLES.take(changes.argmin(0))
+            self._step_by_model(at, last, secants, newton)
         at.note_modelled(wanted, newton)
         return t
 
+    def _step_by_model(self, at: Iterate, last: Trial, secants: Numbers, wanted: Mask) -> None:
+        exact = wanted & self.may_find_path & (secants[-1] >= 1 - _EXACT * at.problem.eps)
+        if some(exact):
+            path = Path(at, _model(at, last, secants), exact)
+            self.path = path if self.path is None else self.path.joined_by(path)
+            self.may_find_path = self.may_find_path ^ exact
+        if self.path is not None and some(following := wanted & self.path.goes_on):
+            self.jump = self.path.follow(at, last.move.next_egrad, following, self._skips_steps)
+            wanted = wanted ^ self.jump.wanted
+        if some(wanted):
+            self.vector = at.space.newton_step(at.x, _model(at, last, secants), wanted, self.vector)
 
-def _model(at: Iterate, last: Trial, curvatures: Numbers, sy: Numbers) -> Distance:
+    def _leave_path(self, wanted: Mask) -> None:
+        if self.path is not None:
+            self.path.goes_on = self.path.goes_on & ~wanted
+
+
+def _model(at: Iterate, last: Trial, secants: Numbers) -> Distance:
+    """Also renews the factors that its steps need."""
+    at.space.refresh(at.x, everyone=True)
+    curvatures, sy = secants[:-2], secants[-2]
     growth = last.best_step() / last.t
     if some(cut := at.modelled & (last.t < 1.0)):  # it should have been no longer
         np.minimum(growth, 1.0, out=growth, where=cut)
     left = np.minimum(np.maximum(last.survey.length, _FORCING[0]), _FORCING[1])
     left *= min(at.space.dimension / _SMALL, 1.0)
-    room = sy * np.square(_WIDENING * growth)
+    room = sy * np.square(WIDENING * growth)
     return Distance(last.move.next_egrad, at.differential, curvatures, room, left)

@@ -19,8 +19,8 @@ from ._space import Distance, Move, Survey
 _EIGH_FROM = 64
 # From this size, a solve in single precision saves more than the conversions cost.
 _ROUGH_FROM = 48
-# Up to this size, three more retractions cost less than the rounds that they save.
-_FORESEEN_UP_TO = 4
+# Up to so many entries in X, a step costs far less than a round.
+_APPROACH_UP_TO = 256
 # The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
 _BY_SIDE = np.arange(KERNEL_METRICS.index(LEARNT), len(KERNEL_METRICS))
 
@@ -39,7 +39,7 @@ class Compiled(Pairs):
         self._lines = [3 * number + line for number in numbers[:-1] for line in range(3)]
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
-        self.can_foresee = r == n <= _FORESEEN_UP_TO and not self.dtype.is_complex
+        self.can_approach = r * n <= _APPROACH_UP_TO
         if r == n >= _ROUGH_FROM:
             self._numbers[self._numbers == 0] = KERNEL_METRICS.index("roughly euclidean")
         vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)
@@ -103,6 +103,10 @@ class Compiled(Pairs):
         given = (model.egrad, model.differential, a, b, model.room, model.left)
         return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
 
+    def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
+        given = (x, self.P, self.Q, self.weights, target, moved > self.factor_tolerance, *limits)
+        return self.kernels.approach(*given, TOWARDS_POLE, self.factor_tolerance)
+
     def compare(self, x: Tensor, move: Move) -> Any:
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
@@ -123,9 +127,6 @@ class CompiledSquare(Compiled, OneSidedPairs):
             return super().advance(x, direction, t, active)
         step, moved, share = self.kernels.advance(x, direction, t, active, TOWARDS_POLE)
         return step, moved, None if every(share == 1.0) else share, direction
-
-    def foresee(self, x: Tensor, model: Distance, a: Tensor, t: Numbers, wanted: Mask) -> Numbers:
-        return self.kernels.foresee(x, model.egrad, a, *model.curvatures, wanted, TOWARDS_POLE, *t)
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)

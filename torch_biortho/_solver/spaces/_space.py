@@ -105,8 +105,8 @@ class Space(MetricChoice, abc.ABC):
     is_learning = False
     # Whether it has `secants` and `newton_step`.
     has_newton_step = False
-    # Whether it has `foresee`, which it does where that costs far less than a round.
-    can_foresee = False
+    # Whether it has `approach`, which it does where that costs far less than a round.
+    can_approach = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
@@ -301,8 +301,8 @@ class Space(MetricChoice, abc.ABC):
         """The step towards the model's minimum for the wanted problems, and `old` elsewhere."""
         raise NotImplementedError
 
-    def foresee(self, x: Tensor, model: Distance, a: Tensor, t: Numbers, wanted: Mask) -> Numbers:
-        """The model's change (3, rows) at three multiples of a step."""
+    def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
+        """The kernel of that name, with its arguments from a to wanted, after a step so long."""
         raise NotImplementedError
 
     def steers_by_own_metric(self) -> bool:

@@ -5,11 +5,13 @@
 #include "kernels.h"
 #include "tiny.h"
 #include "vectors.h"
+#include "wide.h"
 
 namespace {
 
 template <class T>
 using Function = void (*)(const Layout<T>&, Row);
+using InLanes = void (*)(lanes::Group&);
 
 template <class T, void (*Work)(const Pair<T>&, Row)>
 void at_point(const Layout<T>& layout, Row row) {
@@ -23,17 +25,19 @@ void at_point(const Layout<T>& layout, Row row) {
 //   x, y and z real matrices in the shapes of X, of Y and of a stored pair
 //   l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
+//   a a bool, without which the problem is left out. The one result is a table, with 0 for those
 // A digit is a float64 table with so many lines.
 struct Kernel {
   const char *name, *arguments, *results;
   Function<float> in_float32;
   Function<double> in_float64;
-  void (*tiny)(lanes::Group&) = nullptr;
+  InLanes tiny = nullptr, wide = nullptr;
 };
 
 #define FLAT(kernel) kernel<float>, kernel<double>
 #define BOTH(kernel) at_point<float, kernel<float>>, at_point<double, kernel<double>>
 #define TINY(name) [](lanes::Group& all) { lanes::in_size(all, [](auto tiny) { tiny.name(); }); }
+#define WIDE(name) [](lanes::Group& all) { lanes::Wide(all).name(); }
 #define MAP(kind, method)                              \
   at_point<float, kind<float, &Pair<float>::method>>, \
       at_point<double, kind<double, &Pair<double>::method>>
@@ -41,29 +45,30 @@ struct Kernel {
 const Kernel kKernels[] = {
     {"split", "z", "xy", FLAT(split), TINY(split)},
     {"join", "xy", "z", FLAT(join), TINY(join)},
-    {"with_inverse", "x", "z", FLAT(with_inverse)},
+    {"with_inverse", "x", "z", FLAT(with_inverse), nullptr, WIDE(with_inverse)},
     {"residual", "z", "dd", FLAT(residual)},
-    {"pull", "pp", "t", MAP(map, pull), TINY(pull)},
+    {"pull", "pp", "t", MAP(map, pull), TINY(pull), WIDE(pull)},
     {"push", "pt", "p", MAP(map, push), TINY(push)},
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
     {"retract", "pt", "p", MAP(map, retract)},
     {"slope", "ptt", "d", FLAT(slope), TINY(slope)},
-    {"speed", "pt", "d", BOTH(speed), TINY(speed)},
-    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), TINY(gradient)},
+    {"speed", "pt", "d", BOTH(speed), TINY(speed), WIDE(speed)},
+    {"gradient", "piffwlmt", "t", MAP(map_in_metric, gradient), TINY(gradient), WIDE(gradient)},
     {"ambient_gradient", "piffwlmp", "p", MAP(map_in_metric, ambient_gradient)},
     {"project", "piffwlmp", "t", MAP(map_in_metric, project)},
-    {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise)},
+    {"factorise", "pFFWbs", "", BOTH(factorise), TINY(factorise), WIDE(factorise)},
     {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
-    {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance)},
+    {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance), nullptr,
+     WIDE(swerve_and_advance)},
     {"with_partner", "pd", "p", BOTH(with_partner)},
-    {"foresee", "pptddbssss", "3", BOTH(foresee), TINY(foresee)},
-    {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine)},
-    {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare)},
+    {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine), WIDE(examine)},
+    {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare), WIDE(compare)},
     {"learn", "piffwLMtttbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
     {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
-    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step)},
+    {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step), WIDE(newton_step)},
+    {"approach", "PFFWpbdddddass", "4", BOTH(approach), TINY(approach), WIDE(approach)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
     {"flat_gradient", "vviv", "v", FLAT(flat_gradient)},

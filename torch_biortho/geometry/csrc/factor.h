@@ -111,6 +111,14 @@ NOINLINE Matrix<T> orthonormalised(const Matrix<T>& A, Matrix<T>& V) {
   return Q;
 }
 
+// Stored like the rows. Singular ones give entries that are huge or not finite, which a solve with
+// their Gram matrix would not.
+template <class T>
+NOINLINE Matrix<T> pseudo_inverse(const Matrix<T>& A) {
+  Matrix<T> inverse = identity<T>(A.pool, A.rows), rows = orthonormalised(A, inverse);
+  return product(adjoint(inverse), rows);
+}
+
 template <class T>
 inline void rotate(T* a, T* b, T cosine, T sine, int count) {
   for (int j = 0; j < count; j += kLanes<T>) {

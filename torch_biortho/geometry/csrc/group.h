@@ -9,16 +9,20 @@
 namespace lanes {
 namespace {
 
-// Consecutive problems' parts of the arrays, each array taken in its turn.
+// Some problems' parts of the arrays, each array taken in its turn.
 class Group {
  public:
-  const int n, count;
+  const int r, n, count;
+  Pool* const pool;  // for blocks
   // The problems that a kernel leaves to its namesake.
   Mask left{};
 
-  Group(char* const* arrays, const size_t* steps, size_t first, size_t rows, int n, bool single)
-      : n(n), count(std::min<size_t>(kWidth, rows - first)), arrays_(arrays), steps_(steps),
-        first_(first), rows_(rows), single_(single) {}
+  // Takes the first `count` of `members`, the problems' numbers in order.
+  Group(char* const* arrays, const size_t* steps, const size_t* members, int count, size_t rows,
+        const Shape& shape, bool single, Pool* pool)
+      : r(shape.r), n(shape.n), count(count), pool(pool), arrays_(arrays), steps_(steps),
+        members_(members), rows_(rows), single_(single),
+        is_whole_(count == kWidth && members[kWidth - 1] - members[0] == kWidth - 1) {}
 
   double epsilon() const {
     return single_ ? std::numeric_limits<float>::epsilon() : std::numeric_limits<double>::epsilon();
@@ -27,82 +31,104 @@ class Group {
     return single_ ? std::numeric_limits<float>::max() : std::numeric_limits<double>::max();
   }
 
-  int take() { return next_++; }
+  // The number of the first of so many arrays.
+  int take(int arrays = 1) { return std::exchange(next_, next_ + arrays); }
   void skip(int arrays) { next_ += arrays; }
 
   template <class T = double>
   NOINLINE Number number() {
     const int array = take();
-    if (count == kWidth && steps_[array]) return widened(at<T>(array, 0));
+    if (is_whole_ && steps_[array]) return widened(at<T>(array, 0));
     Number a{};
     for (int k = 0; k < kWidth; k++) a[k] = *at<T>(array, k);
     return a;
   }
   Mask mask() { return number<uint8_t>() != 0; }
 
-  // `which` is 1 for the second half of an ambient vector.
-  template <int n>
-  NOINLINE Square<n> read(int array, int which) const {
-    Square<n> A;
+  // Fills A. `which` is 1 for the second half of an ambient vector.
+  template <class M>
+  NOINLINE void read(int array, int which, M& A) const {
     single_ ? gather<float>(array, which, A) : gather<double>(array, which, A);
-    return A;
   }
-  template <int n>
-  NOINLINE void write(int array, int which, const Square<n>& A) const {
+  template <class M>
+  NOINLINE void write(int array, int which, const M& A) const {
     single_ ? scatter<float>(array, which, A) : scatter<double>(array, which, A);
   }
+  // Leaves the other problems' entries as they are.
+  template <class M>
+  void write(int array, Mask wanted, const M& A) const {
+    if (!any(~wanted)) return write(array, 0, A);
+    M old = A.blank();
+    read(array, 0, old), write(array, 0, chosen(wanted, A, old));
+  }
   NOINLINE void report(std::initializer_list<Number> numbers) {
-    double* line = at<double>(take(), 0);
+    const int array = take();
+    size_t line = 0;
     for (const Number& a : numbers) {
-      count == kWidth ? narrow(a, line) : void(std::memcpy(line, &a, count * sizeof(double)));
+      if (is_whole_) narrow(a, at<double>(array, 0) + line);
+      for (int k = 0; k < count && !is_whole_; k++) at<double>(array, k)[line] = a[k];
       line += rows_;
     }
   }
 
  private:
+  static constexpr int kFewEntries = 1;  // which cost less than a block
+
   char* const* arrays_;
   const size_t* steps_;
-  const size_t first_, rows_;
-  const bool single_;
+  const size_t* members_;
+  const size_t rows_;
+  const bool single_, is_whole_;  // the second, if it has a consecutive problem in every lane
   int next_ = 0;
 
   // Lanes past the end repeat the last problem.
   template <class T>
   T* at(int array, int lane) const {
-    const size_t row = first_ + std::min(lane, count - 1);
+    const size_t row = members_[std::min(lane, count - 1)];
     return reinterpret_cast<T*>(arrays_[array] + row * steps_[array]);
   }
-  // Both go by square blocks, and then entry by entry.
-  template <class T, int n>
-  void gather(int array, int which, Square<n>& A) const {
-    constexpr int kInBlocks = n * n / kWidth * kWidth;
+  // Both go by square blocks, of which the last may overlap the one before, or else by entries.
+  template <class T, class M>
+  void gather(int array, int which, M& A) const {
+    const int size = A.count();
+    Number* const entries = A.entries;
+    // The next group's entries come into the cache: the hardware does not foresee so many streams.
+    const size_t ahead = kWidth * steps_[array];
     const T* from[kWidth];
-    UNROLLED for (int k = 0; k < kWidth; k++) from[k] = at<T>(array, k) + which * n * n;
-    for (int i = 0; i < kInBlocks; i += kWidth) {
+    UNROLLED for (int k = 0; k < kWidth; k++) from[k] = at<T>(array, k) + which * size;
+    int i = 0;
+    for (; i + kFewEntries < size && kWidth <= size; i += kWidth) {
       Number block[kWidth];
-      UNROLLED for (int k = 0; k < kWidth; k++) block[k] = widened(from[k] + i);
+      i = std::min(i, size - kWidth);
+      UNROLLED for (int k = 0; k < kWidth; k++) {
+        block[k] = widened(from[k] + i);
+        __builtin_prefetch(reinterpret_cast<const char*>(from[k] + i) + ahead, 0, 2);
+      }
       transpose_block<double, kWidth / 2>(block);
-      UNROLLED for (int k = 0; k < kWidth; k++) A.entries[i + k] = block[k];
+      UNROLLED for (int k = 0; k < kWidth; k++) entries[i + k] = block[k];
     }
-    for (int i = kInBlocks; i < n * n; i++) {
+    for (; i < size; i++) {
       Number entry{};
       UNROLLED for (int k = 0; k < kWidth; k++) entry[k] = from[k][i];
-      A.entries[i] = entry;
+      entries[i] = entry;
     }
   }
-  template <class T, int n>
-  void scatter(int array, int which, const Square<n>& A) const {
-    constexpr int kInBlocks = n * n / kWidth * kWidth;
+  template <class T, class M>
+  void scatter(int array, int which, const M& A) const {
+    const int size = A.count();
+    const Number* const entries = A.entries;
     T* to[kWidth];
-    UNROLLED for (int k = 0; k < kWidth; k++) to[k] = at<T>(array, k) + which * n * n;
-    for (int i = 0; i < kInBlocks; i += kWidth) {
+    UNROLLED for (int k = 0; k < kWidth; k++) to[k] = at<T>(array, k) + which * size;
+    int i = 0;
+    for (; i + kFewEntries < size && kWidth <= size; i += kWidth) {
       Number block[kWidth];
-      UNROLLED for (int k = 0; k < kWidth; k++) block[k] = A.entries[i + k];
+      i = std::min(i, size - kWidth);
+      UNROLLED for (int k = 0; k < kWidth; k++) block[k] = entries[i + k];
       transpose_block<double, kWidth / 2>(block);
       UNROLLED for (int k = 0; k < kWidth; k++) narrow(block[k], to[k] + i);
     }
-    for (int i = kInBlocks; i < n * n; i++) {
-      UNROLLED for (int k = 0; k < kWidth; k++) to[k][i] = A.entries[i][k];
+    for (; i < size; i++) {
+      UNROLLED for (int k = 0; k < kWidth; k++) to[k][i] = entries[i][k];
     }
   }
 };

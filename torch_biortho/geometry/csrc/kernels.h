@@ -81,6 +81,7 @@ void join(const Layout<T>& x, Row row) {
 template <class T>
 void with_inverse(const Layout<T>& x, Row row) {
   T* Z = std::copy_n(row.point<T>(), x.half(), row.take<T>());
+  if (!x.square()) return x.store(pseudo_inverse(x.load(row.point<T>(), x.n)), Z);
   const Matrix<T> Y = solve(x.copy_in(row.point<T>(), x.r, x.r), identity<T>(x.pool, x.r));
   x.store(transposed(Y), Z);
 }
@@ -189,28 +190,7 @@ void with_partner(const Pair<T>& x, Row row) {
   const double leader = *row.take<double>();
   T* pair = row.take<T>();
   std::copy_n(row.point<T>(), x.ambient(), pair);
-  if (leader != 0) x.pseudo_inverse(leader < 0, leader < 0 ? pair : pair + x.half());
-}
-
-template <class T>
-void foresee(const Pair<T>& x, Row row) {
-  const T *egrad = row.take<T>(), *direction = row.take<T>();
-  const double a = *row.take<double>(), b = *row.take<double>();
-  const bool wanted = *row.take<bool>();
-  const double limit = *row.take<double>();
-  const int half = x.half();
-  Matrix<T> step = x.scratch(), chord = x.scratch();
-  T* s = chord.data;
-  double changes[3] = {};
-  for (double& change : changes) {
-    const double t = *row.take<double>();
-    if (!wanted) continue;
-    cut_short(x, direction, t, limit, step.data), x.retract(step.data, s);
-    add<T>(s, s, -1, row.point<T>(), 2 * half);
-    const double squares = a * inner(s, s, half) + b * inner(s + half, s + half, half);
-    change = inner(egrad, s, 2 * half) + squares / 2;
-  }
-  row.report({changes[0], changes[1], changes[2]});
+  if (leader != 0) x.follow(leader > 0, pair);
 }
 
 template <class T>
@@ -351,6 +331,38 @@ void newton_step(const Pair<T>& x, Row row) {
   T* step = row.take<T>();
   if (wanted) Newton<T>(x, a, b, room, left).step(factors, egrad, e, step);
   else std::copy_n(old, x.tangent(), step);
+}
+
+template <class T>
+void approach(const Pair<T>& x, Row row) {
+  const Factors<T> factors = row.factors<T>();
+  const T *point = row.point<T>(), *target = row.take<T>();
+  const bool stale = *row.take<bool>();
+  const double a = *row.take<double>(), b = *row.take<double>();
+  const double room = *row.take<double>(), left = *row.take<double>();
+  const double ceiling = *row.take<double>(), limit = (row.take<bool>(), *row.take<double>());
+  const double tolerance = *row.take<double>();
+  const int half = x.half(), tangent = x.tangent();
+  const Matrix<T> memory[] = {x.scratch(), x.scratch(), x.scratch(), x.scratch()};
+  T *egrad = memory[0].data, *e = memory[1].data, *step = memory[2].data, *other = memory[3].data;
+  auto squares_of = [&](const T* v) {
+    return a * inner(v, v, half) + b * inner(v + half, v + half, half);
+  };
+  add<T>(egrad, point, -1, target, 2 * half);
+  scale<T>(egrad, a, egrad, half), scale<T>(egrad + half, b, egrad + half, half);
+  if (stale) x.factorise(factors, tolerance);
+  x.pull(egrad, e);
+  Newton<T>(x, a, b, room, left).step(factors, egrad, e, other);
+  cut_short(x, other, 1, limit, step), x.push(step, other);
+  const double slope = inner(e, step, tangent), used = squares_of(other);
+  if (!x.square()) x.swerve(kEuclidean, factors, step, other), add<T>(step, step, 1, other, tangent);
+  T *end = e, *chord = other;
+  x.retract(step, end), add<T>(chord, end, -1, point, 2 * half);
+  const double change = inner(egrad, chord, 2 * half) + squares_of(chord) / 2;
+  const double of_X = length(chord, half) / length(point, half);
+  const double of_Y = length(chord + half, half) / length(point + half, half);
+  if (change <= ceiling) std::copy_n(end, 2 * half, row.point<T>());
+  row.report({change, slope, used, larger(of_X, of_Y)});
 }
 
 template <class T>

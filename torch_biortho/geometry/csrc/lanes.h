@@ -1,18 +1,17 @@
-// Tiny real square matrices, with a different problem in each lane of a vector.
+// Small real matrices, with a different problem in each lane of a vector.
 //
 // Their rows would leave most of a vector empty, and their time would go to loops and to waiting
 // for roots and quotients. All arithmetic is in double. Masks stand in for branches, so that no
-// problem's result depends on its neighbours.
+// problem's result depends on its neighbours. The functions here take a `Square` of squares.h or a
+// `Block` of blocks.h.
 
 #pragma once
 
-#include "factor.h"
+#include "newton.h"
 
 namespace lanes {
 namespace {
 
-// Beyond these sizes, a row to a vector is as fast.
-constexpr int kSmallest = 2, kLargest = 6;
 constexpr int kWidth = kLanes<double>;
 
 using Number = Vector<double>;
@@ -32,6 +31,7 @@ inline Number root(Number a) {
 inline Number all(double a) { return Number{} + a; }
 inline Number size(Number a) { return a < 0 ? -a : a; }
 inline Number larger(Number a, Number b) { return a < b ? b : a; }
+inline Number larger_or_nan(Number a, Number b) { return ((a > b) | (a != a)) ? a : b; }
 
 template <class T>
 inline Number widened(const T* from) {
@@ -47,100 +47,66 @@ inline void narrow(Number a, T* to) {
   std::memcpy(to, &wanted, sizeof wanted);
 }
 
-template <int n>
-struct Square {
-  Number entries[n * n];
-
-  Number* operator[](int row) { return entries + row * n; }
-  const Number* operator[](int row) const { return entries + row * n; }
-  Number at(int i, int j) const { return entries[i * n + j]; }
-};
-
-// A transpose, as a factor of a product.
-template <int n>
-struct Adjoint {
-  const Square<n>& matrix;
-
-  Number at(int i, int j) const { return matrix.at(j, i); }
-};
-
-template <int n>
-inline Adjoint<n> adjoint(const Square<n>& A) {
-  return {A};
-}
-
-// The matrix whose entry number i is entry(i).
-template <int n, class Entry>
-inline Square<n> filled(Entry entry) {
-  Square<n> A;
-  for (int i = 0; i < n * n; i++) A.entries[i] = entry(i);
+// The matrix in the shape of `like` whose entry number i is entry(i).
+template <class M, class Entry>
+inline M filled(const M& like, Entry entry) {
+  M A = like.blank();
+  for (int i = 0; i < A.count(); i++) A.entries[i] = entry(i);
   return A;
 }
 
-template <int n>
-inline Square<n> diagonal(double entry) {
-  return filled<n>([&](int i) { return all(i % (n + 1) ? 0 : entry); });
+template <class M>
+inline M scaled(Number factor, const M& A) {
+  return filled(A, [&](int i) { return factor * A.entries[i]; });
 }
 
-template <int n>
-inline Square<n> transposed(const Square<n>& A) {
-  Square<n> B;
-  for (int i = 0; i < n; i++) {
-    UNROLLED for (int j = 0; j < n; j++) B[i][j] = A[j][i];
-  }
-  return B;
+template <class M>
+inline M sum(const M& A, double factor, const M& B) {
+  return filled(A, [&](int i) { return A.entries[i] + factor * B.entries[i]; });
 }
 
-template <int n>
-inline Square<n> scaled(Number factor, const Square<n>& A) {
-  return filled<n>([&](int i) { return factor * A.entries[i]; });
+template <class M>
+inline M weighed(const M& A, const M& weights) {
+  return filled(A, [&](int i) { return A.entries[i] * weights.entries[i]; });
 }
 
-template <int n>
-inline Square<n> sum(const Square<n>& A, double factor, const Square<n>& B) {
-  return filled<n>([&](int i) { return A.entries[i] + factor * B.entries[i]; });
+template <class M>
+inline M chosen(Mask wanted, const M& A, const M& B) {
+  return filled(A, [&](int i) { return wanted ? A.entries[i] : B.entries[i]; });
 }
 
-template <int n>
-inline Square<n> chosen(Mask wanted, const Square<n>& A, const Square<n>& B) {
-  return filled<n>([&](int i) { return wanted ? A.entries[i] : B.entries[i]; });
-}
-
-template <int n>
-inline Number dot(const Square<n>& A, const Square<n>& B) {
-  Number sums[n] = {};
-  for (int i = 0; i < n; i++) {
-    UNROLLED for (int j = 0; j < n; j++) sums[j] += A[i][j] * B[i][j];
-  }
-  UNROLLED for (int j = 1; j < n; j++) sums[0] += sums[j];
-  return sums[0];
-}
-
-template <int n>
-inline Number norm(const Square<n>& A) {
+template <class M>
+inline Number norm(const M& A) {
   return root(dot(A, A));
 }
 
-// base + alpha·AB, where each factor is a `Square` or an `Adjoint`.
-template <int n, template <int> class Left, template <int> class Right>
-NOINLINE Square<n> product(const Left<n>& A, const Right<n>& B, double alpha = 1,
-                           const Square<n>* base = nullptr) {
-  Square<n> C;
-  for (int i = 0; i < n; i++) {
-    Number sums[n] = {};
-    UNROLLED for (int k = 0; k < n; k++) {
-      UNROLLED for (int j = 0; j < n; j++) sums[j] += A.at(i, k) * B.at(k, j);
-    }
-    UNROLLED for (int j = 0; j < n; j++) {
-      C[i][j] = base ? base->at(i, j) + alpha * sums[j] : alpha * sums[j];
-    }
-  }
-  return C;
+// Whether no entry is NaN or beyond the limit.
+template <class M>
+inline Mask is_within(const M& A, double limit) {
+  Mask within = ~Mask{};
+  for (int i = 0; i < A.count(); i++) within &= size(A.entries[i]) <= limit;
+  return within;
 }
 
-// B becomes A⁻¹B, by elimination with row pivoting.
-template <int n>
-NOINLINE void solve(Square<n> A, Square<n>& B) {
+// Σ |AᵢⱼBᵢⱼ|.
+template <class M>
+inline Number entrywise(const M& A, const M& B) {
+  Number total{};
+  for (int i = 0; i < A.count(); i++) total += size(A.entries[i] * B.entries[i]);
+  return total;
+}
+
+// The eighth root of ‖A⁴‖², a closer bound on the eigenvalues, as a share of ‖A‖.
+template <class M>
+Number radius_share(const M& A, Number norm_of_A) {
+  const M unit = scaled(1 / norm_of_A, A), second = product(unit, unit);
+  return root(root(norm(product(second, second))));
+}
+
+// A⁻¹B, by elimination with row pivoting.
+template <class M>
+NOINLINE M solved(M A, M B) {
+  const int n = A.rows, m = B.cols;
   auto swap = [](Mask wanted, Number& a, Number& b) {
     const Number first = wanted ? b : a;
     b = wanted ? a : b, a = first;
@@ -149,28 +115,29 @@ NOINLINE void solve(Square<n> A, Square<n>& B) {
     for (int i = k + 1; i < n; i++) {
       const Mask is_larger = size(A[i][k]) > size(A[k][k]);
       for (int j = k; j < n; j++) swap(is_larger, A[k][j], A[i][j]);
-      for (int j = 0; j < n; j++) swap(is_larger, B[k][j], B[i][j]);
+      for (int j = 0; j < m; j++) swap(is_larger, B[k][j], B[i][j]);
     }
     A[k][k] = 1 / A[k][k];
     for (int i = k + 1; i < n; i++) {
       const Number factor = A[i][k] * A[k][k];
       for (int j = k + 1; j < n; j++) A[i][j] -= factor * A[k][j];
-      for (int j = 0; j < n; j++) B[i][j] -= factor * B[k][j];
+      for (int j = 0; j < m; j++) B[i][j] -= factor * B[k][j];
     }
   }
   for (int i = n; i--;) {
-    for (int j = 0; j < n; j++) {
-      for (int k = i + 1; k < n; k++) B[i][j] -= A[i][k] * B[k][j];
-      B[i][j] *= A[i][i];
+    for (int j = 0; j < m; j++) {
+      Number entry = B[i][j];
+      for (int k = i + 1; k < n; k++) entry -= A[i][k] * B[k][j];
+      B[i][j] = entry * A[i][i];
     }
   }
+  return B;
 }
 
-// One-sided Jacobi, with the rule of `orthogonalise` for its last sweep. Returns the V for which VB
-// has orthogonal rows, and puts their squared norms into `squares`.
-template <int n>
-Square<n> orthogonalising(Square<n> B, Mask going, double tolerance, Number* squares) {
-  Square<n> V = diagonal<n>(1);
+// As `orthogonalise` of factor.h, for a square B, where `going` holds.
+template <class M>
+void orthogonalise(M B, M& V, Mask going, Number tolerance, Number* squares) {
+  const int n = B.rows;
   auto overlap = [&](int i, int j) {
     Number sum{};
     for (int k = 0; k < n; k++) sum += B[i][k] * B[j][k];
@@ -190,10 +157,11 @@ Square<n> orthogonalising(Square<n> B, Mask going, double tolerance, Number* squ
           const Number sine = wanted ? cosine * tangent : 0;
           most = larger(most, gamma * gamma / (squares[i] * squares[j]));
           angle = larger(angle, tangent * tangent);
-          for (Square<n>* A : {&B, &V}) {
+          for (M* A : {&B, &V}) {
+            Number *const upper = (*A)[i], *const lower = (*A)[j];
             for (int k = 0; k < n; k++) {
-              const Number u = (*A)[i][k], v = (*A)[j][k];
-              (*A)[i][k] = cosine * u - sine * v, (*A)[j][k] = sine * u + cosine * v;
+              const Number u = upper[k], v = lower[k];
+              upper[k] = cosine * u - sine * v, lower[k] = sine * u + cosine * v;
             }
           }
           squares[i] = overlap(i, i), squares[j] = overlap(j, j);
@@ -202,7 +170,35 @@ Square<n> orthogonalising(Square<n> B, Mask going, double tolerance, Number* squ
     }
     going &= most * larger(most, angle) > tolerance * tolerance;
   }
-  return V;
+}
+
+// As that of newton.h. `precondition` may change the residual, and return a view of it.
+template <class M, class Hessian, class Precondition>
+M steihaug(Hessian hessian, Precondition precondition, M residual, Number room, Number left) {
+  const M first = precondition(residual);
+  M p = first, step = filled(p, [](int) { return Number{}; });
+  Number rz = dot(residual, p), sp{}, pp = rz;
+  const Number enough = left * left * rz;
+  Mask going = (rz > enough) & (room > 0);
+  for (int count = 0; count < kMostProducts && any(going); count++) {
+    const M Hp = hessian(p);
+    const Number curvature = dot(p, Hp), to_edge = room / (sp + root(sp * sp + pp * room));
+    const Mask inside = curvature * to_edge > rz;
+    const Number alpha = inside ? rz / curvature : to_edge, before = rz;
+    for (int i = 0; i < p.count(); i++) {
+      step.entries[i] = going ? step.entries[i] + alpha * p.entries[i] : step.entries[i];
+      residual.entries[i] -= alpha * Hp.entries[i];
+    }
+    if (!any(going &= inside)) break;
+    const M z = precondition(residual);
+    rz = dot(residual, z);
+    const Number beta = rz / before;
+    room -= alpha * (2 * sp + alpha * pp);
+    sp = beta * (sp + alpha * pp), pp = rz + beta * beta * pp;
+    going &= (rz > enough) & (room > 0);
+    for (int i = 0; i < p.count(); i++) p.entries[i] = going ? z.entries[i] + beta * p.entries[i] : 0;
+  }
+  return step;
 }
 
 }  // namespace

@@ -19,12 +19,12 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 14;
+constexpr int kInterface = 15;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
 // A thread takes problems in chunks of about this many multiplications for each matrix product.
-constexpr size_t kChunkWork = 1 << 12, kTinyChunk = 4 * lanes::kWidth;
+constexpr size_t kChunkWork = 1 << 12, kLanesChunk = 4 * lanes::kWidth;
 
 PyObject *new_array, *float32, *float64, *as_tensor, *thread_count, *numpy_method;
 Exchange exchange;
@@ -101,7 +101,12 @@ class Call {
 
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
-    chunk_ = is_tiny() ? kTinyChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    chunk_ = in_lanes() ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    if (const char* mask = std::strchr(kernel_.arguments, 'a')) {
+      only_ = arrays_[mask - kernel_.arguments];
+      std::memset(arrays_[count_ - 1], 0, rows_ * entries(*kernel_.results) * sizeof(double));
+      chunk_ *= in_lanes() ? 4 : 1;  // so that those fill its groups
+    }
     const long chunks = (rows_ + chunk_ - 1) / chunk_;
     long threads = in_parallel ? std::min<long>(chunks, Chunks::kMostThreads) : 1;
     if (threads > 1) {
@@ -127,6 +132,7 @@ class Call {
   int count_ = 0, slots_ = 0, depth_ = 0;
   char real_ = 'd';
   bool is_unbatched_ = false;
+  const char* only_ = nullptr;  // a mask of the problems to work on
   double scalars_[kMostArrays];
   Chunks chunks_;
   std::atomic<bool> out_of_memory_{false};
@@ -202,7 +208,7 @@ class Call {
   bool is_complex(char letter) const { return shape_.parts == 2 && std::strchr("flm", letter); }
 
   char type(char letter) const {
-    if (letter == 'b' || letter == 'i') return letter == 'b' ? '?' : 'q';
+    if (std::strchr("abi", letter)) return letter == 'i' ? 'q' : '?';
     return letter == 'd' || std::isdigit(letter) ? 'd' : real_;
   }
 
@@ -215,9 +221,12 @@ class Call {
     return found == type(letter) && !format[1];
   }
 
-  bool is_tiny() const {
-    const bool fits = lanes::kSmallest <= shape_.n && shape_.n <= lanes::kLargest;
-    return kernel_.tiny && shape_.square() && shape_.parts == 1 && fits;
+  // Null where the kernel takes one problem at a time.
+  InLanes in_lanes() const {
+    using namespace lanes;
+    if (shape_.parts == 2) return nullptr;
+    if (shape_.square()) return kSmallest <= shape_.n && shape_.n <= kLargest ? kernel_.tiny : nullptr;
+    return shape_.r <= kMostWideRows && shape_.half() <= kMostWideEntries ? kernel_.wide : nullptr;
   }
 
   static void work_on(void* untyped) {
@@ -232,23 +241,27 @@ class Call {
 
   template <class T>
   void take_chunks(Function<T> function) {
-    Pool pool(Pair<T>::block_bytes(shape_, depth_));
+    Pool pool(Pair<T>::block_bytes(shape_, depth_)), blocks(shape_.ambient() * sizeof(lanes::Number));
+    const InLanes together = in_lanes();
     const size_t rows = rows_;
     auto alone = [&](size_t index) {
       Row row{arrays_, steps_, index, rows, slots_, depth_};
       function(Layout<T>(shape_, &pool), row);
     };
     chunks_.work_through([&](size_t chunk) {
-      size_t first = chunk * chunk_;
-      const size_t end = std::min(first + chunk_, rows);
-      while (first < end && is_tiny()) {
-        lanes::Group group(arrays_, steps_, first, rows, shape_.n, real_ == 'f');
-        kernel_.tiny(group);
-        for (int k = 0; k < group.count; k++, first++) {
-          if (group.left[k]) alone(first);
+      size_t members[lanes::kWidth];
+      for (size_t next = chunk * chunk_, end = std::min(next + chunk_, rows); next < end;) {
+        int count = 0;
+        for (; next < end && count < lanes::kWidth; next++) {
+          if (!only_ || only_[next]) members[count++] = next;
+        }
+        if (!count) continue;
+        lanes::Group group(arrays_, steps_, members, count, rows, shape_, real_ == 'f', &blocks);
+        if (together) together(group);
+        for (int k = 0; k < count; k++) {
+          if (!together || group.left[k]) alone(members[k]);
         }
       }
-      while (first < end) alone(first++);
     });
   }
 };

@@ -175,13 +175,8 @@ class Pair : public Layout<T> {
     store(product(adjoint(solve(product(load(x, n), Y), I)), V), x + half());
   }
 
-  // Of X (0) or Z (1), stored like the other. A singular one gives entries that are huge or not
-  // finite, which a solve with its Gram matrix would not.
-  NOINLINE void pseudo_inverse(int which, T* out) const {
-    const M& own = which ? Z : X;
-    M inverse = identity<T>(pool, own.rows), rows = orthonormalised(own, inverse);
-    store(product(adjoint(inverse), rows), out);
-  }
+  // Makes X (0) or Z (1) the pseudo-inverse of the other.
+  void follow(int which, T* pair) const { store(pseudo_inverse(which ? X : Z), pair + which * half()); }
 
   // ‖YU‖ for an ambient step (U, V).
   NOINLINE T distortion(const T* step) const {

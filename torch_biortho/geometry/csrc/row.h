@@ -42,7 +42,7 @@ struct Row {
     return all;
   }
   template <class T>
-  const T* point() const {
+  T* point() const {
     return reinterpret_cast<T*>(arrays[0] + index * steps[0]);
   }
   // Fills the last result, a table with one column for each problem.

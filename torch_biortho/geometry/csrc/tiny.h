@@ -4,10 +4,13 @@
 #pragma once
 
 #include "group.h"
-#include "newton.h"
+#include "squares.h"
 
 namespace lanes {
 namespace {
+
+// Beyond these sizes, a row to a vector is as fast.
+constexpr int kSmallest = 2, kLargest = 6;
 
 template <int n>
 class Tiny {
@@ -40,9 +43,8 @@ class Tiny {
   }
 
   void speed() {
-    const Ambient x = ambient(), v = pushed(x, matrix());
-    const Number of_X = dot(v.X, v.X) / dot(x.X, x.X), of_Y = dot(v.Z, v.Z) / dot(x.Z, x.Z);
-    group.report({root(((of_X > of_Y) | (of_X != of_X)) ? of_X : of_Y)});
+    const Ambient x = ambient();
+    group.report({length_of(pushed(x, matrix()), x)});
   }
 
   void gradient() {
@@ -56,19 +58,9 @@ class Tiny {
   }
 
   void factorise() {
-    const M X = matrix();
-    const int P = group.take(), weights = (group.skip(1), group.take());
+    const int point = group.take(), factors = group.take(3);
     const Mask wanted = group.mask();
-    if (!any(wanted)) return;
-    const double tolerance = std::max(group.number()[0], group.epsilon());
-    const Number whole = dot(X, X);
-    Number g[n], h[n];
-    const M V = orthogonalising(scaled(1 / root(whole), X), wanted, tolerance, g);
-    const M vectors = transposed(V);
-    for (int i = 0; i < n; i++) g[i] *= whole, h[i] = 1 / g[i];
-    const M table = filled<n>([&](int i) { return 1 / (g[i / n] + h[i % n]); });
-    group.write(P, 0, any(~wanted) ? chosen(wanted, vectors, group.read<n>(P, 0)) : vectors);
-    group.write(weights, 0, any(~wanted) ? chosen(wanted, table, group.read<n>(weights, 0)) : table);
+    if (any(wanted)) renew(matrix(point, 0), factors, wanted, group.number()[0]);
   }
 
   void advance() {
@@ -78,44 +70,20 @@ class Tiny {
     const Number share = share_of(whole, active, group.number());
     const M A = chosen(active, scaled(share, whole), M{});
     const auto [X, Z] = retracted(x.X, A);
-    Mask is_finite = ~Mask{};
-    for (int i = 0; i < n * n; i++) {
-      is_finite &= (size(X.entries[i]) <= group.largest()) & (size(Z.entries[i]) <= group.largest());
-    }
+    const Mask is_finite = is_within(X, group.largest()) & is_within(Z, group.largest());
     give(A), give({chosen(active & is_finite, X, x.X), chosen(active & is_finite, Z, x.Z)});
     group.report({active & ~is_finite ? all(std::numeric_limits<double>::quiet_NaN()) : share});
-  }
-
-  void foresee() {
-    const Ambient x = ambient(), egrad = ambient();
-    const M direction = matrix();
-    const Number a = group.number(), b = group.number();
-    const Mask wanted = group.mask();
-    const Number limit = group.number();
-    Number changes[3] = {};
-    for (Number& change : changes) {
-      const M whole = scaled(group.number(), direction);
-      if (!any(wanted)) continue;
-      const Ambient s = difference(retracted(x.X, scaled(share_of(whole, wanted, limit), whole)), x);
-      const Number slope = dot(egrad.X, s.X) + dot(egrad.Z, s.Z);
-      change = wanted ? slope + (a * dot(s.X, s.X) + b * dot(s.Z, s.Z)) / 2 : 0;
-    }
-    group.report({changes[0], changes[1], changes[2]});
   }
 
   void examine() {
     const Ambient x = ambient(), egrad = ambient(), chord = difference(x, ambient());
     const M old_E = matrix(), direction = matrix(), heading = matrix(), E = pulled(x, egrad);
     const Number of_X = norm(x.X), of_Y = norm(x.Z);
-    Number entrywise{};
-    for (int i = 0; i < n * n; i++) {
-      entrywise += size(x.X.entries[i] * egrad.X.entries[i]) +
-                   size(x.Z.entries[i] * egrad.Z.entries[i]);
-    }
     give(E), give(chord);
     group.report({
         dot(old_E, direction), dot(E, heading), of_X, of_Y,
-        larger(norm(chord.X) / of_X, norm(chord.Z) / of_Y), entrywise, norm(E),
+        larger(norm(chord.X) / of_X, norm(chord.Z) / of_Y),
+        entrywise(x.X, egrad.X) + entrywise(x.Z, egrad.Z), norm(E),
         norm(product(adjoint(x.Z), chord.X)),
     });
   }
@@ -137,10 +105,86 @@ class Tiny {
 
   void newton_step() {
     const Ambient x = ambient();
-    const M P = matrix(), Psi_h = (group.skip(2), group.read<n>(group.take(), 1)), E = matrix();
+    const M P = matrix(), Psi_h = (group.skip(2), matrix(group.take(), 1)), E = matrix();
     const Number a = group.number(), b = group.number();
     const Number room = group.number(), left = group.number();
     const Mask wanted = group.mask();
+    const M step = newton(x, P, Psi_h, E, a, b, wanted ? room : 0, left);
+    const int old = group.take();
+    give(any(~wanted) ? chosen(wanted, step, matrix(old, 0)) : step);
+  }
+
+  void approach() {
+    const int point = group.take(), factors = group.take(3);
+    const Ambient x = ambient(point), away = difference(x, ambient());
+    const Mask stale = group.mask();
+    const Number a = group.number(), b = group.number();
+    const Number room = group.number(), left = group.number(), ceiling = group.number();
+    const Number limit = (group.skip(1), group.number()), tolerance = group.number();
+    if (any(stale)) renew(x.X, factors, stale, tolerance[0]);
+    const Ambient egrad = {scaled(a, away.X), scaled(b, away.Z)};
+    const M E = pulled(x, egrad), whole = newton(x, matrix(factors, 0), egrad.Z, E, a, b, room, left);
+    const M A = scaled(share_of(whole, ~Mask{}, limit), whole);
+    const Ambient end = retracted(x.X, A), chord = difference(end, x);
+    auto squares_of = [&](const Ambient& v) { return a * dot(v.X, v.X) + b * dot(v.Z, v.Z); };
+    const Number change = dot(egrad.X, chord.X) + dot(egrad.Z, chord.Z) + squares_of(chord) / 2;
+    const Mask fell = change <= ceiling;
+    group.write(point, 0, chosen(fell, end.X, x.X)), group.write(point, 1, chosen(fell, end.Z, x.Z));
+    group.report({change, dot(E, A), squares_of(pushed(x, A)), length_of(chord, x)});
+  }
+
+  void secants() {
+    const Ambient s = (group.skip(1), ambient()), old_egrad = ambient();
+    const Ambient y = difference(ambient(), old_egrad);
+    auto of_half = [](const M& u, const M& v) { return Secant(dot(u, u), dot(u, v), dot(v, v)); };
+    report_secants(group, of_half(s.X, y.X), of_half(s.Z, y.Z));
+  }
+
+ private:
+  using M = Square<n>;
+
+  // (X, Z), or (U, Vᴴ).
+  struct Ambient {
+    M X, Z;
+  };
+
+  Group& group;
+
+  M matrix(int array, int which) {
+    M A;
+    group.read(array, which, A);
+    return A;
+  }
+  M matrix() { return matrix(group.take(), 0); }
+  Ambient ambient(int array) { return {matrix(array, 0), matrix(array, 1)}; }
+  Ambient ambient() { return ambient(group.take()); }
+  void give(const M& A) { group.write(group.take(), 0, A); }
+  void give(const Ambient& v) {
+    const int array = group.take();
+    group.write(array, 0, v.X), group.write(array, 1, v.Z);
+  }
+
+  static Ambient difference(const Ambient& u, const Ambient& v) {
+    return {sum(u.X, -1, v.X), sum(u.Z, -1, v.Z)};
+  }
+
+  static Number length_of(const Ambient& v, const Ambient& x) {
+    return root(larger_or_nan(dot(v.X, v.X) / dot(x.X, x.X), dot(v.Z, v.Z) / dot(x.Z, x.Z)));
+  }
+
+  // P is in the array `first`, and the weights are two further on.
+  NOINLINE void renew(const M& X, int first, Mask wanted, double tolerance) {
+    const Number whole = dot(X, X);
+    Number g[n], h[n];
+    M V = diagonal<n>(1);
+    orthogonalise(scaled(1 / root(whole), X), V, wanted, all(std::max(tolerance, group.epsilon())), g);
+    for (int i = 0; i < n; i++) g[i] *= whole, h[i] = 1 / g[i];
+    group.write(first, wanted, transposed(V));
+    group.write(first + 2, wanted, filled(V, [&](int i) { return 1 / (g[i / n] + h[i % n]); }));
+  }
+
+  NOINLINE static M newton(const Ambient& x, const M& P, const M& Psi_h, const M& E, Number a,
+                           Number b, Number room, Number left) {
     const M X = product(adjoint(P), x.X), Z = product(adjoint(P), x.Z);
     const M G = scaled(a, product(X, adjoint(X))), H = scaled(b, product(Z, adjoint(Z)));
     const M residual = product(product(adjoint(P), E), P, -1);
@@ -165,40 +209,9 @@ class Tiny {
       }
       return image;
     };
-    const M A = steihaug(hessian, weights, residual, wanted ? room : 0, left);
-    const M step = product(product(P, A), adjoint(P));
-    const int old = group.take();
-    give(any(~wanted) ? chosen(wanted, step, group.read<n>(old, 0)) : step);
-  }
-
-  void secants() {
-    const Ambient s = (group.skip(1), ambient()), old_egrad = ambient();
-    const Ambient y = difference(ambient(), old_egrad);
-    auto of_half = [](const M& u, const M& v) { return Secant(dot(u, u), dot(u, v), dot(v, v)); };
-    report_secants(group, of_half(s.X, y.X), of_half(s.Z, y.Z));
-  }
-
- private:
-  using M = Square<n>;
-
-  // (X, Z), or (U, Vᴴ).
-  struct Ambient {
-    M X, Z;
-  };
-
-  Group& group;
-
-  M matrix() { return group.read<n>(group.take(), 0); }
-  Ambient ambient(int array) { return {group.read<n>(array, 0), group.read<n>(array, 1)}; }
-  Ambient ambient() { return ambient(group.take()); }
-  void give(const M& A) { group.write(group.take(), 0, A); }
-  void give(const Ambient& v) {
-    const int array = group.take();
-    group.write(array, 0, v.X), group.write(array, 1, v.Z);
-  }
-
-  static Ambient difference(const Ambient& u, const Ambient& v) {
-    return {sum(u.X, -1, v.X), sum(u.Z, -1, v.Z)};
+    auto precondition = [&](const M& A) { return weighed(A, weights); };
+    const M A = steihaug(hessian, precondition, residual, room, left);
+    return product(product(P, A), adjoint(P));
   }
 
   static M pulled(const Ambient& x, const Ambient& v) {
@@ -214,18 +227,14 @@ class Tiny {
   NOINLINE static Number share_of(const M& A, Mask wanted, Number limit) {
     Number way = norm(A) / 2;
     if (const Mask is_long = wanted & (way > limit); any(is_long)) {
-      const M unit = scaled(0.5 / way, A), second = product(unit, unit);
-      way = is_long ? way * root(root(norm(product(second, second)))) : way;
+      way = is_long ? way * radius_share(A, 2 * way) : way;
     }
     return wanted ? limit / larger(way, limit) : all(1);
   }
 
   NOINLINE static Ambient retracted(const M& X, const M& A) {
-    M middle = X, Y = diagonal<n>(1);
-    solve(sum(Y, -0.5, A), middle);
-    const M moved = product(A, middle, 1, &X);
-    solve(moved, Y);
-    return {moved, transposed(Y)};
+    const M I = diagonal<n>(1), moved = product(A, solved(sum(I, -0.5, A), X), 1, &X);
+    return {moved, transposed(solved(moved, I))};
   }
 
   static M sylvester(const M& P, const M& weights, const M& E) {
@@ -238,33 +247,6 @@ class Tiny {
 
   static M invariant_gradient(const Ambient& x, const M& E) {
     return product(product(x.X, product(product(adjoint(x.X), E), x.Z)), adjoint(x.Z), 0.5);
-  }
-
-  template <class Hessian>
-  static M steihaug(Hessian hessian, const M& weights, M residual, Number room, Number left) {
-    auto weighed = [&](int i) { return residual.entries[i] * weights.entries[i]; };
-    M p = filled<n>(weighed), step{};
-    Number rz = dot(residual, p), sp{}, pp = rz;
-    const Number enough = left * left * rz;
-    Mask going = (rz > enough) & (room > 0);
-    for (int count = 0; count < kMostProducts && any(going); count++) {
-      const M Hp = hessian(p);
-      const Number curvature = dot(p, Hp), to_edge = room / (sp + root(sp * sp + pp * room));
-      const Mask inside = curvature * to_edge > rz;
-      const Number alpha = inside ? rz / curvature : to_edge, before = rz;
-      for (int i = 0; i < n * n; i++) {
-        step.entries[i] = going ? step.entries[i] + alpha * p.entries[i] : step.entries[i];
-        residual.entries[i] -= alpha * Hp.entries[i];
-      }
-      const M z = filled<n>(weighed);
-      rz = dot(residual, z);
-      const Number beta = rz / before;
-      room -= alpha * (2 * sp + alpha * pp);
-      sp = beta * (sp + alpha * pp), pp = rz + beta * beta * pp;
-      going &= inside & (rz > enough) & (room > 0);
-      for (int i = 0; i < n * n; i++) p.entries[i] = going ? z.entries[i] + beta * p.entries[i] : 0;
-    }
-    return step;
   }
 };
 

@@ -1,0 +1,133 @@
+"""Losses that are exactly a distance, whose steps the kernels take with no call of the loss."""
+
+import pytest
+import torch
+from oracles import dense_projection, known_problem, pack, relative_error, residual
+from solving import squares
+
+import torch_biortho as tb
+
+pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels do so")
+each_shape = pytest.mark.parametrize("shape", [(3, 3), (8, 8), (3, 4), (2, 9)], ids=str)
+COUNT = 64
+
+
+@pytest.fixture
+def device():
+    return torch.device("cpu")
+
+
+def distance(X, Y, Phi, Psi):
+    return squares(X - Phi) + 3 * squares(Y - Psi)
+
+
+def random_targets(shape, dtype=torch.float64, count=COUNT):
+    return torch.rand(count, *shape, dtype=dtype), torch.rand(count, *shape[::-1], dtype=dtype)
+
+
+@each_shape
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_a_large_batch_reaches_its_known_minima_in_three_calls(shape, dtype):
+    cost, X0, answer = known_problem(*shape, dtype, (COUNT,))
+    result = tb.minimize(cost, X0)
+    assert result.converged.all()
+    assert result.evaluations.median() == 3
+    assert relative_error(result.X, answer) < 1e-10
+    assert residual(result.X, result.Y) < 1e-14
+    torch.testing.assert_close(result.loss, cost(result.X, result.Y), rtol=1e-14, atol=0)
+
+
+@each_shape
+def test_skipping_steps_changes_no_problems_minimum(shape):
+    """These have several local minima, so the steps themselves must be the same."""
+    Phi, Psi = random_targets(shape, count=300)
+    skipping = tb.minimize(distance, Phi, data=(Phi, Psi))
+    small = tb.minimize(distance, Phi[:20], data=(Phi[:20], Psi[:20]))
+    seen = []
+    watched = tb.minimize(distance, Phi, data=(Phi, Psi), callback=lambda now: seen.append(now.X))
+    assert len(seen) >= watched.iterations.max() > 2 * skipping.iterations.max()
+    assert torch.equal(small.iterations, watched.iterations[:20])
+    assert relative_error(skipping.X, watched.X) < 1e-8
+    assert relative_error(skipping.X[:20], small.X) < 1e-8
+
+
+@each_shape
+def test_a_low_limit_on_iterations_counts_every_step(shape):
+    Phi, Psi = random_targets(shape)
+    result = tb.minimize(distance, Phi, data=(Phi, Psi), max_iter=3)
+    assert (result.status == tb.Status.MAX_ITER).all()
+    assert (result.history["loss"].diff(dim=0) < 0).all()
+
+
+@each_shape
+@pytest.mark.parametrize("count", [4, COUNT])
+def test_single_precision_loses_no_digits_to_an_ill_conditioned_start(shape, count):
+    """The target, as the gradient there shows it, has only three digits."""
+    Phi, Psi = random_targets(shape, torch.float32, count)
+    U, values, Vh = torch.linalg.svd(Phi, full_matrices=False)
+    values[:, -1] = 1e-3
+    result = tb.minimize(distance, U * values[:, None] @ Vh, data=(Phi, Psi))
+    assert result.converged.all()
+    for X, Y, *targets in list(zip(result.X, result.Y, Phi, Psi))[:8]:
+        point = pack(X, Y).double()
+        gradient = (point - pack(*targets)) * point.new_tensor([2, 6]).view(2, 1, 1)
+        assert dense_projection(point, gradient).norm() < 1e-5 * gradient.norm()
+
+
+@each_shape
+@pytest.mark.parametrize("count", [3, COUNT])
+@pytest.mark.parametrize("height", [0.003, 10.0, torch.inf], ids=["slope", "hill", "wall"])
+def test_a_loss_that_is_a_distance_only_at_first_is_minimised_itself(shape, count, height):
+    """A hinge sets in near the distance's minimum, and a finite one moves the minimum."""
+    cost, X0, answer = known_problem(*shape, batch=(count,), spread=1.0)
+    way = (X0 - answer) / squares(X0 - answer)[:, None, None]
+
+    def hinged(X, Y):
+        depth = (0.02 - ((X - answer) * way).sum((1, 2))).relu()
+        if height == torch.inf:
+            return cost(X, Y).where(depth == 0, torch.inf)
+        return cost(X, Y) + height * 1e3 * depth**2
+
+    result = tb.minimize(hinged, X0, max_eval=60 if height == torch.inf else None)
+    torch.testing.assert_close(result.loss, hinged(result.X, result.Y))
+    assert (result.history["loss"].diff(dim=0) <= 1e-12).all()
+    if height < torch.inf:
+        assert result.converged.all()
+        assert relative_error(result.X, tb.minimize(hinged, X0, method="cg").X) < 1e-6
+
+
+@each_shape
+def test_other_losses_of_the_batch_go_on_in_the_same_calls(shape):
+    _, X0, answer = known_problem(*shape, batch=(COUNT,))
+    is_distance = torch.arange(COUNT) % 2 == 0
+    weights = 1 + 5 * torch.rand_like(X0) * ~is_distance.view(-1, 1, 1)
+    data, calls = (answer, answer.pinverse(), weights), []
+
+    def cost(X, Y, Phi, Psi, weights):
+        calls.append(len(X))
+        return squares(weights * (X - Phi)) + squares(Y - Psi)
+
+    result = tb.minimize(cost, X0, data=data)
+    assert result.converged.all()
+    assert relative_error(result.X, answer) < 1e-6
+    assert result.evaluations[is_distance].median() == 3
+    assert calls[:3] == [COUNT] * 3
+
+
+def test_a_far_minimum_of_a_distance_is_not_probed_for_a_tail():
+    Phi, Psi = random_targets((3, 16))
+    result = tb.minimize(distance, Phi, data=(Phi, 10 * Psi))
+    assert result.converged.all()
+    assert (result.Y.norm(dim=(1, 2)) > 10).all()
+    assert not result.hessian_products.any()
+
+
+@each_shape
+def test_a_large_batch_leaves_a_saddle(shape):
+    """By symmetry a diagonal start stays diagonal, and the least diagonal pair is a saddle."""
+    Phi = torch.eye(*shape, dtype=torch.float64)
+    X0 = Phi.repeat(COUNT, 1, 1)
+    Phi[0, 0], Phi[1, 1] = -2, -3
+    result = tb.minimize(lambda X, Y: distance(X, Y, Phi, Phi.pinverse()), X0)
+    assert result.converged.all()
+    assert result.loss.max() < 1e-20

@@ -1,0 +1,32 @@
+"""Points that some problems try in place of their next line search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._iterate import Iterate, Trial
+from .._rows import Mask, Numbers, Rows, cached, pick
+
+
+@dataclass
+class Jump(Rows):
+    """The points, and what a model foresees of them."""
+
+    wanted: Mask = cached()
+    x: Tensor = cached()
+    change: Numbers = cached()  # of the loss
+    slope: Numbers = cached()  # its linear part
+    is_minimum: Mask = cached()
+    curvatures: Numbers = cached()  # (rows, pieces)
+
+    def attempt(self, at: Iterate, direction: Tensor, t: Numbers, active: Mask) -> Trial:
+        """The other problems take their steps. These get the slopes of a path that ends level."""
+        self.wanted = self.wanted & active
+        trial = at.attempt_or_visit(direction, t, active, self.x, self.wanted)
+        first_slope = pick(self.wanted, self.slope / trial.t, trial.first_slope)
+        return trial._replace(first_slope=first_slope, slope=np.where(self.wanted, 0, trial.slope))
+
+    def lands(self, at: Iterate, trial: Trial) -> Mask:
+        """Where the loss bears out most of the fall."""
+        return self.wanted & (trial.change <= np.minimum(self.change / 2, 0) + at.noise)

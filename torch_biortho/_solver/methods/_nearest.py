@@ -1,0 +1,84 @@
+"""Newton's steps on a loss that is exactly a distance, which need no call of that loss.
+
+One gradient and the two curvatures give the distance's target. So a step that would fail costs no
+evaluation, and a round may take all the steps, which on small pairs cost less than its other work.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from .._iterate import Iterate
+from .._rows import Mask, Numbers, Rows, cached, column, pick, rows_of, some
+from ..spaces import Distance, Space
+from ._jump import Jump
+
+# A step may be so many times as long as the last one should have been. More overshoots in a valley.
+WIDENING = 1.4
+# What a step should have been, as a multiple of what it was, is kept within these.
+_LEAST_MULTIPLE, _MOST_MULTIPLE = 0.2, 4.0
+# The share of its residual that a step may leave is a tenth of the last one's length, within these.
+_LEAST_LEFT, _MOST_LEFT = 1e-4, 0.03
+# The path ends where its next step would be shorter than this, or than rounding. That is well
+# within the default tolerance, since one problem that falls short costs its whole batch a round.
+_NEEDLESS = 1e-11
+# It also ends after so many trials.
+LONGEST_PATH = 50
+
+
+class Path(Rows):
+    """Each problem's way to its target, in the units of the scaled loss.
+
+    It is steered by its own steps alone, so it is the same however many of them the rounds see.
+    """
+
+    goes_on: Mask = cached()
+    space: Space = cached()  # for factors of its own
+    curvatures: Numbers = cached()  # (rows, 2)
+    room: Numbers = cached()
+    length: Numbers = cached()  # of the last step
+    unfactorised: Numbers = cached()  # the same, or 0 if a trial has failed since
+    trials: np.ndarray = cached()
+
+    def __init__(self, at: Iterate, model: Distance, wanted: Mask) -> None:
+        rows = len(wanted)
+        self.goes_on, self.space = wanted, at.space.take(np.arange(rows))
+        self.curvatures, self.room = model.curvatures.T, model.room
+        self.length, self.unfactorised = np.ones(rows), np.zeros(rows)
+        self.trials = np.zeros(rows, np.int64)
+
+    def joined_by(self, other: "Path") -> "Path":
+        rows = rows_of(other.goes_on)
+        return self.put(rows, other.take(rows))
+
+    def follow(self, at: Iterate, egrad: Tensor, wanted: Mask, to_end: bool) -> Jump:
+        """From the iterate, which has this gradient, to the path's end or else for one step."""
+        x, halves = at.x.clone(), (len(wanted), 2, -1)
+        curvatures = column(self.curvatures.ravel(), x).view(halves)
+        target = x.view(halves).addcdiv(egrad.view(halves), curvatures, value=-1)
+        noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
+        going, moved, sums = wanted, np.zeros(len(wanted), bool), np.zeros((2, len(wanted)))
+        while some(going):
+            at.problem.check_time()
+            fell, table = self._step(x, target, going, noise, needless)
+            moved, sums = moved | fell, sums + pick(fell, table[:2], 0.0)
+            going = going & self.goes_on if to_end else going & self.goes_on & ~fell
+        change, slope = sums / at.scale
+        return Jump(moved, x, change, slope, ~self.goes_on, self.curvatures / at.scale[:, None])
+
+    def _step(
+        self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
+    ) -> tuple[Mask, Numbers]:
+        """Moves x in place. Returns who moved, and the table of `Space.approach`."""
+        left = np.minimum(np.maximum(self.length / 10, _LEAST_LEFT), _MOST_LEFT)
+        given = (self.unfactorised, *self.curvatures.T, self.room, left, noise, going)
+        change, slope, used, length = table = self.space.approach(x, target, *given)
+        fell = going & (change <= noise)
+        # The step should have ended at the minimum of the parabola with that slope and change.
+        best = np.fmax(0.5 / np.maximum(1 - change / slope, 0.5 / _MOST_MULTIPLE), _LEAST_MULTIPLE)
+        rate = np.minimum(np.maximum(np.square(length / self.length), left), 1.0)
+        self.room = pick(going, used * np.square(WIDENING * best), self.room)
+        self.length, self.trials = pick(fell, length, self.length), self.trials + going
+        self.unfactorised = pick(going, pick(fell, length, 0.0), self.unfactorised)
+        is_worthwhile = (length * pick(fell, rate, 1.0) > needless) & (self.trials < LONGEST_PATH)
+        self.goes_on = pick(going, is_worthwhile, self.goes_on)
+        return fell, table

@@ -1,0 +1,185 @@
+// The kernels of a round, for small real wide pairs. Each takes a vector's worth of problems, and
+// has the arguments, the formulas and the symbols of its namesake in kernels.h.
+
+#pragma once
+
+#include "group.h"
+#include "wide_pairs.h"
+
+namespace lanes {
+namespace {
+
+class Wide {
+ public:
+  explicit Wide(Group& group) : group(group), r(group.r), n(group.n) {}
+
+  void pull() {
+    const WidePairs at = pairs(group.take());
+    give(at.pull(ambient()));
+  }
+
+  void speed() {
+    const Both of_x = squares_of(ambient()), of_v = squares_of(ambient());
+    group.report({root(larger_or_nan(of_v[0] / of_x[0], of_v[1] / of_x[1]))});
+  }
+
+  void gradient() {
+    const int point = group.take();
+    const auto [is_euclidean, is_invariant] = metric();
+    if (!any(~group.left)) return;
+    const WidePairs at = pairs(point);
+    const Sylvester factors = sylvester();
+    Block e = (group.skip(2), ambient());
+    if (!any(is_invariant)) return give(at.euclidean_gradient(factors, std::move(e)));
+    const Block a = at.invariant_gradient(e);
+    any(is_euclidean) ? give(chosen(is_euclidean, at.euclidean_gradient(factors, e), a)) : give(a);
+  }
+
+  void factorise() {
+    const int point = group.take(), factors = group.take(3);
+    const Mask wanted = group.mask();
+    if (any(wanted)) renew(pairs(point), factors, wanted, group.number()[0]);
+  }
+
+  void swerve_and_advance() {
+    const int point = group.take();
+    const Mask swerves = metric().first;
+    if (!any(~group.left)) return;
+    const WidePairs at = pairs(point);
+    const Sylvester factors = sylvester();
+    const Block direction = (group.skip(2), ambient());
+    const Number t = group.number();
+    const Mask active = group.mask();
+    const Block UV = product(direction.half(0), adjoint(direction.half(1)), t * t);
+    const Number share = share_of(UV, active, group.number()), taken = t * share;
+    const Block step = filled(at.x, [&](int i) { return active ? taken * direction.entries[i] : 0; });
+    const Block moved = sum(at.x, 1, step);
+    if (const Mask wanted = swerves & active; any(wanted)) {
+      const Block multiplier = factors.solve(UV);
+      auto times = [&](Number factor) {
+        return filled(UV, [&](int i) { return wanted ? factor * multiplier.entries[i] : 0; });
+      };
+      less_normal(moved, moved, at.x, times(share * share));
+      less_normal(direction, direction, at.x, times(2 * share / t));
+    }
+    const Block end = restored(moved);
+    const Mask is_finite = is_within(end, group.largest());
+    give(step), give(chosen(active & is_finite, end, at.x)), give(direction);
+    group.report({active & ~is_finite ? all(std::numeric_limits<double>::quiet_NaN()) : share});
+  }
+
+  void approach() {
+    const int point = group.take(), first_factor = group.take(3), target = group.take();
+    const Mask stale = group.mask();
+    const Both curvatures = {group.number(), group.number()};
+    const Number room = group.number(), left = group.number(), ceiling = group.number();
+    const Number limit = (group.skip(1), group.number()), tolerance = group.number();
+    const WidePairs at = pairs(point);
+    if (any(stale)) renew(at, first_factor, stale, tolerance[0]);
+    const Sylvester factors = sylvester(first_factor);
+    const Block egrad = by_halves(curvatures, sum(at.x, -1, ambient(target)));
+    const Block a = at.newton_step(factors, egrad, nullptr, curvatures, room, left);
+    const Block UV = product(a.half(0), adjoint(a.half(1)));
+    const Number share = share_of(UV, ~Mask{}, limit);
+    const Block moved = filled(a, [&](int i) { return at.x.entries[i] + share * a.entries[i]; });
+    less_normal(moved, moved, at.x, scaled(share * share, factors.solve(UV)));
+    const Block end = restored(moved), chord = sum(end, -1, at.x);
+    const Both of_a = squares_of(a), of_chord = squares_of(chord), of_x = squares_of(at.x);
+    const Number change = dot(egrad, chord) + dot(curvatures.data(), of_chord.data(), 2) / 2;
+    const Mask fell = change <= ceiling;
+    any(~fell) ? group.write(point, 0, chosen(fell, end, at.x)) : group.write(point, 0, end);
+    group.report({
+        change, share * dot(egrad, a), share * share * dot(curvatures.data(), of_a.data(), 2),
+        root(larger_or_nan(of_chord[0] / of_x[0], of_chord[1] / of_x[1])),
+    });
+  }
+
+  void with_inverse() {
+    const Block X = read(group.take(), r, n);
+    const int pair = group.take();
+    group.write(pair, 0, X), group.write(pair, 1, pseudo_inverse(X));
+  }
+
+  void examine() {
+    const WidePairs at = pairs(group.take());
+    const Block egrad = ambient(), chord = sum(at.x, -1, ambient());
+    const Block old_e = ambient(), direction = ambient(), heading = ambient(), e = at.pull(egrad);
+    const Number of_X = size_of(at.x, 0), of_Y = size_of(at.x, 1);
+    give(e), give(chord);
+    group.report({
+        dot(old_e, direction), dot(e, heading), of_X, of_Y,
+        larger(size_of(chord, 0) / of_X, size_of(chord, 1) / of_Y), entrywise(at.x, egrad),
+        size_of(e, 0) * of_X + size_of(e, 1) * of_Y, Number{},
+    });
+  }
+
+  void compare() {
+    const WidePairs at = pairs(group.take());
+    const Sylvester factors = sylvester();
+    const Block s = ambient(), y = change(), chord = ambient(), ambient_y = at.pull(change());
+    group.report({
+        dot(s, ambient_y), dot(chord, chord),
+        dot(ambient_y, at.euclidean_gradient(factors, ambient_y)),
+        dot(s, y), at.invariant_norm(s), dot(y, at.invariant_gradient(y)),
+        dot(s, y), dot(s, s), dot(y, y),
+    });
+  }
+
+  void newton_step() {
+    const WidePairs at = pairs(group.take());
+    const Sylvester factors = sylvester();
+    const Block egrad = ambient(), e = ambient();
+    const Both curvatures = {group.number(), group.number()};
+    const Number room = group.number(), left = group.number();
+    const Mask wanted = group.mask();
+    const int old = group.take();
+    if (!any(wanted)) return give(ambient(old));
+    const Block step = at.newton_step(factors, egrad, &e, curvatures, wanted ? room : 0, left);
+    any(~wanted) ? give(chosen(wanted, step, ambient(old))) : give(step);
+  }
+
+ private:
+  Group& group;
+  const int r, n;
+
+  NOINLINE Block read(int array, int rows, int cols) {
+    Block A(group.pool, rows, cols);
+    group.read(array, 0, A);
+    return A;
+  }
+  Block ambient(int array) { return read(array, 2 * r, n); }
+  Block ambient() { return ambient(group.take()); }
+  Block factor(int array) { return read(array, r, r); }
+  WidePairs pairs(int array) { return {ambient(array), group.epsilon()}; }
+  // Factors lie in three arrays in a row.
+  Sylvester sylvester(int first) { return {factor(first), factor(first + 1), factor(first + 2)}; }
+  Sylvester sylvester() { return sylvester(group.take(3)); }
+  void give(const Block& A) { group.write(group.take(), 0, A); }
+
+  // From the next vector to the one after it.
+  Block change() {
+    const Block old = ambient();
+    return sum(ambient(), -1, old);
+  }
+
+  // Who has the Euclidean metric, and who the invariant one. The others are left.
+  std::pair<Mask, Mask> metric() {
+    const Number metric = group.number<int64_t>();
+    const Mask is_euclidean = metric == all(kEuclidean), is_invariant = metric == all(kInvariant);
+    group.left = ~(is_euclidean | is_invariant);
+    return {is_euclidean, is_invariant};
+  }
+
+  static Both squares_of(const Block& v) {
+    return {dot(v.half(0), v.half(0)), dot(v.half(1), v.half(1))};
+  }
+
+  void renew(const WidePairs& at, int first, Mask wanted, double tolerance) {
+    const Sylvester factors = at.factorised(factor(first), factor(first + 1), wanted, tolerance);
+    group.write(first, wanted, factors.P), group.write(first + 1, wanted, factors.Q);
+    group.write(first + 2, wanted, factors.weights);
+  }
+};
+
+}  // namespace
+}  // namespace lanes
