@@ -131,3 +131,23 @@ def test_a_large_batch_leaves_a_saddle(shape):
     result = tb.minimize(lambda X, Y: distance(X, Y, Phi, Phi.pinverse()), X0)
     assert result.converged.all()
     assert result.loss.max() < 1e-20
+
+
+@each_shape
+@pytest.mark.parametrize("count", [3, COUNT])
+@pytest.mark.parametrize("share", [0.5, 0.98])
+def test_a_wrong_gradient_is_not_followed_to_its_own_minimum(shape, count, share):
+    """It is that of another distance. The second step is the first that the formula proposes."""
+    Phi, Psi = random_targets(shape, count=count)
+    calls = []
+
+    def cost(X, Y):
+        calls.append(X)
+        return distance(X, Y, Phi, Psi)
+
+    def gradient(X, Y):
+        return 2 * (X - Phi), share * 6 * (Y - Psi)
+
+    result = tb.minimize(cost, Phi, gradient=gradient, max_eval=3)
+    assert not result.converged.any()
+    assert (squares(result.X - calls[2]) > 0).double().mean() > 0.9

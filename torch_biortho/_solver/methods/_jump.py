@@ -28,5 +28,6 @@ class Jump(Rows):
         return trial._replace(first_slope=first_slope, slope=np.where(self.wanted, 0, trial.slope))
 
     def lands(self, at: Iterate, trial: Trial) -> Mask:
-        """Where the loss bears out most of the fall."""
-        return self.wanted & (trial.change <= np.minimum(self.change / 2, 0) + at.noise)
+        """Where the loss is as foreseen. Any fall would also pass a wrong gradient's minimum."""
+        slack = at.noise + at.problem.loss_eps**0.5 * np.abs(self.change)
+        return self.wanted & (np.abs(trial.change - self.change) <= slack) & (trial.change <= at.noise)
