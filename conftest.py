@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import collections
+import gc
 import os
 
 import pytest
@@ -60,6 +61,10 @@ def pytest_collection_modifyitems(config, items):
         has_one_path = item.path.name.startswith(_ONE_PATH) or item.get_closest_marker("no_kernels")
         if is_solver and not has_one_path:
             item.add_marker("solver")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch and of the test items
 
 
 @pytest.fixture

@@ -7,9 +7,11 @@ wide, except for pymanopt, which takes square pairs only.
 Each side runs to its own tolerances. A peer that loops over the batch is timed on every 16th
 problem, and scaled up. Optimistix runs under `vmap`, so as long as its slowest problem. It is
 stopped at the step by which 99% converge on the first seed, or at 500. On wide pairs and at
-16 x 16 it is timed on every 4th problem.
+16 x 16 it is timed on every 4th problem. Up to 4 rows it also runs unrolled: its inverse or solve
+is then written out by hand, without pivoting, so that XLA fuses it. SciPy's time is the better of
+two lengths of history.
 
-Every peer runs on the first seed, and those within twice the fastest's time on the others too.
+Every peer runs on the first seed, and those within 4 times the fastest's time on the others too.
 pymanopt and torch run at 8 x 8 only. That size runs again with `max_iter=50`, which has the loss
 evaluate every step, and with `method="lbfgs"`, whose steps are those of a cost that is no distance.
 A minimum counts as lower if it is so by more than 1e-6 of its value.
@@ -40,6 +42,9 @@ SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (3, 16), (4, 8), (8, 16))
 USUAL = (8, 8)
 # On larger and on wide pairs, optimistix would take minutes for the whole batch.
 JAX_STRIDE = 4
+# Optimistix's best of 2, 4 and 10, or of 1, 2 and 4 if unrolled. At 8 rows that gains nothing.
+JAX_HISTORY, USUAL_JAX_HISTORY, UNROLLED_HISTORY, UNROLLED_ROWS = 2, 4, 1, 4
+SCIPY_HISTORIES = (4, 10)
 HUGE = (100_000, 4, 4)
 
 # (Φ, Ψ) -> the minima of every STRIDE-th problem, and the seconds for the whole batch
@@ -58,15 +63,28 @@ def looped(solver: Callable[..., None], Phi: Tensor, Psi: Tensor) -> tuple[np.nd
     return np.array(minima), STRIDE * seconds
 
 
-def peers_for(Phi: Tensor, Psi: Tensor, slow: bool) -> dict[str, Peer]:
-    step = 1 if Phi.shape[1] == Phi.shape[2] <= USUAL[0] else JAX_STRIDE
-    compiled = _jax_peer.batched(Phi[::step], Psi[::step])
+def in_scipy(Phi: Tensor, Psi: Tensor) -> tuple[np.ndarray, float]:
+    runs = [looped(partial(scipy_by_hand, maxcor=m), Phi, Psi) for m in SCIPY_HISTORIES]
+    return min(runs, key=lambda run: run[1])
 
-    def in_jax(Phi: Tensor, Psi: Tensor) -> tuple[np.ndarray, float]:
+
+def in_jax(Phi: Tensor, Psi: Tensor, **tuning: Any) -> Peer:
+    """Compiled for batches like this one."""
+    step = 1 if Phi.shape[1] == Phi.shape[2] <= USUAL[0] else JAX_STRIDE
+    compiled = _jax_peer.batched(Phi[::step], Psi[::step], **tuning)
+
+    def peer(Phi: Tensor, Psi: Tensor) -> tuple[np.ndarray, float]:
         minima, seconds = timed(partial(compiled, Phi[::step], Psi[::step]), Phi.device)
         return minima[:: STRIDE // step], step * seconds
 
-    peers: dict[str, Peer] = {"SciPy": partial(looped, scipy_by_hand), "optimistix": in_jax}
+    return peer
+
+
+def peers_for(Phi: Tensor, Psi: Tensor, slow: bool) -> dict[str, Peer]:
+    history = USUAL_JAX_HISTORY if Phi.shape[1:] == USUAL else JAX_HISTORY
+    peers: dict[str, Peer] = {"SciPy": in_scipy, "optimistix": in_jax(Phi, Psi, history=history)}
+    if Phi.shape[1] <= UNROLLED_ROWS:
+        peers["optimistix, unrolled"] = in_jax(Phi, Psi, history=UNROLLED_HISTORY, unrolled=True)
     if slow:
         peers["pymanopt"] = partial(looped, partial(paper_recipe, rule=PYMANOPT_RULE))
         peers["torch"] = partial(looped, torch_lbfgs)
@@ -101,7 +119,7 @@ def one_shape(shape: tuple[int, int], device: torch.device, **options: Any) -> d
         for name, peer in peers.items():
             runs[name].append(compared(*mine, *peer(*each)))
         fastest = min(run[0]["peer_seconds"] for run in runs.values())
-        peers = {n: peer for n, peer in peers.items() if runs[n][0]["peer_seconds"] < 2 * fastest}
+        peers = {n: peer for n, peer in peers.items() if runs[n][0]["peer_seconds"] < 4 * fastest}
     medians = {n: {key: median(run[key] for run in runs[n]) for key in runs[n][0]} for n in runs}
     name = min(peers, key=lambda name: medians[name]["speedup"])
     title = f"{COUNT} of {shape[0]} x {shape[1]}, {options or 'defaults'}"

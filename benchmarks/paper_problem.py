@@ -3,7 +3,8 @@
 It minimises |X - Phi|^2 + |Y - Psi|^2 from X = Phi, with Phi and Psi uniform on [0, 1). pymanopt
 runs CG by the paper's recipe, with each point's SVDs computed only once. The other peers write Y as
 inv(X): SciPy's L-BFGS-B with a gradient by hand in NumPy, optimistix's L-BFGS with the time to
-compile left out, and torch's L-BFGS with a strong-Wolfe search and a history of 10.
+compile left out, both with a history of 4, and torch's L-BFGS with a strong-Wolfe search and a
+history of 10.
 """
 
 import statistics
@@ -24,6 +25,8 @@ from ._race import Watch, is_as_low, minimum_of, race
 SIZE, SEEDS = 100, range(5)
 # pymanopt's rules differ by a few per cent here, and no one of them wins on every seed.
 PYMANOPT_RULE = "HestenesStiefel"
+# The best of 2, 4 and 10, for SciPy and for optimistix.
+HISTORY = 4
 
 
 def ours(Phi: Tensor, Psi: Tensor, watch: Watch, **options: Any) -> None:
@@ -63,9 +66,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = _harness.parser(__doc__).parse_args(argv)
     solvers = {"minimize": ours, "minimize, cg": partial(ours, method="cg")}
     peers = {
-        "SciPy": scipy_by_hand,
+        "SciPy": partial(scipy_by_hand, maxcor=HISTORY),
         "pymanopt": partial(paper_recipe, rule=PYMANOPT_RULE),
-        "optimistix": _jax_peer.watched((SIZE, SIZE), max_steps=2000),
+        "optimistix": _jax_peer.watched((SIZE, SIZE), max_steps=2000, history=HISTORY),
         "torch": torch_lbfgs,
     }
     with _harness.using_threads(args.threads[0]):

@@ -13,7 +13,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks/results"
-PEERS = ("SciPy", "pymanopt", "optimistix", "torch")
+PEERS = ("SciPy", "pymanopt", "optimistix", "optimistix, unrolled", "torch")
 
 TRAINING_METHODS = {
     "constrain": "**Adam with `constrain`**",
@@ -60,8 +60,8 @@ def headline() -> Rows:
     paper, batch, maps = map(_results, ("paper_problem", "batch", "functional_maps"))
     costs = _results("costs")["30 synthetic, double"]["summary"]["auto"]
     square, general = batch["shapes"]["8 x 8"], batch["by_lbfgs"]
-    wide = [row for shape, row in batch["shapes"].items() if len(set(shape.split(" x "))) == 2]
-    wide_peers = " or ".join(sorted({row["peer"] for row in wide}))
+    others = [row for shape, row in batch["shapes"].items() if shape != "8 x 8"]
+    their_peers = " or ".join(sorted({row["peer"].split(",")[0] for row in others}))
     faust = _results("shapes_faust")["six"]
     ours, theirs = (sum(pair[name]["seconds"] for pair in faust) for name in ("ours", "pyFM"))
     exact, penalised = (
@@ -73,7 +73,7 @@ def headline() -> Rows:
         ("the nearest pair, 100 × 100", paper["peer"], [paper["speedup"]]),
         ("1,024 such problems of 8 × 8, in one call", square["peer"], [square["speedup"]]),
         ("the same by L-BFGS, as for most other costs", general["peer"], [general["speedup"]]),
-        ("1,024 wide ones, from 3 × 4 to 8 × 16", wide_peers, [row["speedup"] for row in wide]),
+        ("other sizes from 3 to 16, square and wide", their_peers, [o["speedup"] for o in others]),
         ("one of 8 × 8: **we lose**", "SciPy", [batch["one_problem"]["speedup"]]),
         ("a functional map between shapes", "SciPy", [maps["median"]["speedup"]]),
         ("training four small models to a given loss", "our Y computed from X", exact),
@@ -87,7 +87,7 @@ def headline() -> Rows:
 def model_problem() -> Rows:
     paper, batch = _results("paper_problem"), _results("batch")
     yield ["problems", "size", "our time", *PEERS]
-    ratios = {name: paper["summary"][name]["times_slower"] for name in PEERS}
+    ratios = {name: row["times_slower"] for name, row in paper["summary"].items()}
     seconds = paper["summary"]["minimize"]["seconds"]
     yield [1, "100 × 100", _time(seconds), *_ratios(ratios, paper["peer"])]
     others = {"8 x 8, every step evaluated": "stepwise", "8 x 8, by L-BFGS": "by_lbfgs"}

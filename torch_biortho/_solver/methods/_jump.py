@@ -30,4 +30,6 @@ class Jump(Rows):
     def lands(self, at: Iterate, trial: Trial) -> Mask:
         """Where the loss is as foreseen. Any fall would also pass a wrong gradient's minimum."""
         slack = at.noise + at.problem.loss_eps**0.5 * np.abs(self.change)
-        return self.wanted & (np.abs(trial.change - self.change) <= slack) & (trial.change <= at.noise)
+        return (
+            self.wanted & (np.abs(trial.change - self.change) <= slack) & (trial.change <= at.noise)
+        )
