@@ -262,6 +262,22 @@ def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkey
         assert relative_error(found[wanted], numbers[wanted].double()) < 1e-3
 
 
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1), *TINY[:3], (8, 8), (3, 7), (9, 20)], ids=str)
+def test_the_foreseen_change_is_that_of_the_distance(shape, dtype, build):
+    """The target is far and the room large, so that some steps are cut short of the pole."""
+    x, noise, curvatures, (room, left) = approach_inputs(shape, dtype, rows=21)
+    target, limits, wanted = x + 300 * (noise - x), (1e5 * room, left), np.ones(21, dtype=bool)
+    moved, table = approached(shape, dtype, x, target, curvatures, limits, np.inf, wanted)
+    weights = torch.from_numpy(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
+    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, moved))
+    errors = (table[0] - (after - before)) / (after + before)
+    assert errors.abs().max() < 200 * torch.finfo(dtype).eps
+    if shape[0] == shape[1]:  # past the pole, det X would change its sign
+        signs = [v.view(21, 2, *shape)[:, 0].det().sign() for v in (x, moved)]
+        assert torch.equal(*signs)
+
+
 @pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), (9, 20)], ids=str)
 @pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
 def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build):
