@@ -109,8 +109,6 @@ class LineSearch(Rows):
         """Search along the gradient."""
         descent = _nudged_descent(at) if nudged else -at.gradient
         self.direction.restart(at, wanted)
-        if (jump := self.direction.jump) is not None:
-            jump.wanted = jump.wanted & ~wanted
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:
             t = FIRST_STEP / read(at.space.speed(at.x, descent))[0]

@@ -85,6 +85,8 @@ class Structured(QuasiNewton):
     def _leave_path(self, wanted: Mask) -> None:
         if self.path is not None:
             self.path.goes_on = self.path.goes_on & ~wanted
+        if self.jump is not None:
+            self.jump.wanted = self.jump.wanted & ~wanted
 
 
 def _model(at: Iterate, last: Trial, secants: Numbers) -> Distance:

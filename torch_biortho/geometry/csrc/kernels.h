@@ -111,15 +111,18 @@ void slope(const Layout<T>& x, Row row) {
   *row.take<double>() = inner(e, a, x.tangent());
 }
 
+// Of an ambient vector, in the half where it is the larger share of the point.
+template <class T>
+double relative_length(const T* v, const T* point, int half) {
+  const double of_X = length(v, half) / length(point, half);
+  return larger(of_X, length(v + half, half) / length(point + half, half));
+}
+
 template <class T>
 void speed(const Pair<T>& x, Row row) {
-  const T* point = row.point<T>();
-  const int half = x.half();
   Matrix<T> pushed = x.scratch();
   x.push(row.take<T>(), pushed.data);
-  const double of_X = length(pushed.data, half) / length(point, half);
-  const double of_Y = length(pushed.data + half, half) / length(point + half, half);
-  *row.take<double>() = larger(of_X, of_Y);
+  *row.take<double>() = relative_length(pushed.data, row.point<T>(), x.half());
 }
 
 template <class T>
@@ -359,10 +362,9 @@ void approach(const Pair<T>& x, Row row) {
   T *end = e, *chord = other;
   x.retract(step, end), add<T>(chord, end, -1, point, 2 * half);
   const double change = inner(egrad, chord, 2 * half) + squares_of(chord) / 2;
-  const double of_X = length(chord, half) / length(point, half);
-  const double of_Y = length(chord + half, half) / length(point + half, half);
-  if (change <= ceiling) std::copy_n(end, 2 * half, row.point<T>());
-  row.report({change, slope, used, larger(of_X, of_Y)});
+  const double share = relative_length(chord, point, half);
+  if (change <= ceiling) std::copy_n(end, 2 * half, row.point_to_change<T>());
+  row.report({change, slope, used, share});
 }
 
 template <class T>

@@ -42,7 +42,12 @@ struct Row {
     return all;
   }
   template <class T>
-  T* point() const {
+  const T* point() const {
+    return point_to_change<T>();
+  }
+  // Only for a kernel whose first letter is a capital.
+  template <class T>
+  T* point_to_change() const {
     return reinterpret_cast<T*>(arrays[0] + index * steps[0]);
   }
   // Fills the last result, a table with one column for each problem.

@@ -20,7 +20,7 @@ class Wide {
 
   void speed() {
     const Both of_x = squares_of(ambient()), of_v = squares_of(ambient());
-    group.report({root(larger_or_nan(of_v[0] / of_x[0], of_v[1] / of_x[1]))});
+    group.report({relative_length(of_v, of_x)});
   }
 
   void gradient() {
@@ -90,7 +90,7 @@ class Wide {
     any(~fell) ? group.write(point, 0, chosen(fell, end, at.x)) : group.write(point, 0, end);
     group.report({
         change, share * dot(egrad, a), share * share * dot(curvatures.data(), of_a.data(), 2),
-        root(larger_or_nan(of_chord[0] / of_x[0], of_chord[1] / of_x[1])),
+        relative_length(of_chord, of_x),
     });
   }
 
@@ -172,6 +172,11 @@ class Wide {
 
   static Both squares_of(const Block& v) {
     return {dot(v.half(0), v.half(0)), dot(v.half(1), v.half(1))};
+  }
+
+  // From the squares of a vector, and those of the point.
+  static Number relative_length(const Both& of_v, const Both& of_x) {
+    return root(larger_or_nan(of_v[0] / of_x[0], of_v[1] / of_x[1]));
   }
 
   void renew(const WidePairs& at, int first, Mask wanted, double tolerance) {
