@@ -60,9 +60,9 @@ def mirrored(x: Tensor, of_Y: Tensor) -> Tensor:
     return x - 2 * u @ (u.mH @ x)
 
 
-def more_oblique(x: Tensor, factor: float) -> Tensor:
+def more_oblique(x: Tensor, factor: Tensor) -> Tensor:
     """The same X, with Y's part in its null space multiplied by the factor."""
-    return with_partner(*_with_pseudo_inverse(x).lerp(x, factor).unbind(-3))
+    return with_partner(*_with_pseudo_inverse(x).lerp(x, factor.to(x.dtype)).unbind(-3))
 
 
 def less_singular(x: Tensor) -> Tensor:

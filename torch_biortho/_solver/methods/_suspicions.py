@@ -45,7 +45,9 @@ def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     is_open = _could_still_diverge(progress) & (progress.growth > MOVED_OUT)
     # The last fall says nothing after a retreat, or when long steps were cut short.
     is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
-    return is_open & (is_unknown | progress.gained_little(at, progress.first_loss - at.loss))
+    whole = progress.first_loss - at.loss
+    was_flat = progress.softest < at.problem.eps**0.25 * whole
+    return is_open & (is_unknown | was_flat | progress.gained_little(at, whole))
 
 
 def _could_still_diverge(progress: Progress) -> Mask:

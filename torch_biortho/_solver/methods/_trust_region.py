@@ -20,8 +20,8 @@ from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
 from ._suspicions import is_gaining, is_outbound, may_be_on_tail, may_hide_tail
-from ._tails import find_oblique_tail, leap
-from ._way_out import flat_part, is_in_bowl
+from ._tails import follow, leap
+from ._way_out import flat_ray, is_in_bowl
 
 # The shares of its predicted fall that a step needs to be taken, and to keep or widen the radius.
 _ACCEPTED, _FAIR, _GOOD = 0.1, 0.25, 0.75
@@ -188,8 +188,8 @@ class TrustRegion(Rows):
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
         if some(flat := doubted & ~moved & may_hide_tail(at, progress)):
-            part = flat_part(at, progress, self._hessian(at, flat), flat)
-            find_oblique_tail(at, progress, part, flat)
+            ray, trial = flat_ray(at, progress, self._hessian(at, flat), flat)
+            moved |= follow(ray, trial, progress, jump, flat)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)

@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._iterate import Iterate
-from .._rows import Mask, Numbers, column, dot, read, some
+from .._iterate import Iterate, Trial
+from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Progress
 from ._hessian import Hessian
 from ._krylov import Krylov
+from ._ray import LEAP, Ray
 
 # The way out is sought until its squared residual falls to the first share. Rounding along a
 # symmetry may stop that early, and then the second will do.
@@ -19,6 +20,12 @@ _PROBES, _AGREEMENT = (0.1, 0.3), 4
 # The last growth covered a third of the point's size, so a bowl's curvature is at most 18 times its
 # gain. This allows for rounding.
 _STEEPEST = 30
+# A tail is about 30 decay lengths long, so a difference's error over its length is so many times
+# the difference's step, as a share of the loss's fall.
+_ABOVE_ERROR = 300
+# A ray is refined if its leap costs less than the first share of that fall, and again if that left
+# less than the second share of the cost: so many times at most.
+_NEARLY_FLAT, _LEFT_BY_REFINING, _REFINEMENTS = 0.1, 0.25, 3
 
 
 def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Mask:
@@ -26,7 +33,7 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
 
     On a tail, it is concave there, or goes on falling, or meets the wall of a narrow valley.
     """
-    way, curvature, wanted = _cheapest_way_out(at, progress, hessian, wanted)
+    way, curvature, wanted = _solve(at, hessian, _inward(at, progress), wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
     wanted = wanted & (at.least_noise < depth) & (depth < _STEEPEST * progress.last_fall(at))
@@ -41,41 +48,68 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
     return found
 
 
-def flat_part(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Tensor:
-    """The ambient part of the grown pieces that lies in directions with next to no curvature.
+def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> tuple[Ray, Trial]:
+    """The ray of the grown pieces' part in directions with next to no curvature, and a leap on it.
 
-    The damping gives those equal weights. What it lets in of the others changes the loss by noise.
+    The damping gives those directions equal weights. It must exceed the products' errors, and so
+    lets in some of the others. The leap's own gradient shows how much, and that is taken out again.
     """
-    damping = np.sqrt(at.noise * np.abs(progress.first_loss - at.loss))
-    way = _cheapest_way_out(at, progress, hessian, wanted, damping)[0]
-    way = at.space.scale_pieces(at.space.push(at.x, way), progress.grown_pieces(at) > 0)
+    space, whole = at.space, np.abs(progress.first_loss - at.loss)
+    share = np.maximum(_ABOVE_ERROR * hessian.step, at.problem.eps**0.5)
+    damping = _weights(at, progress) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
+    way = _solve(at, hessian, _inward(at, progress), wanted, damping)[0]
+    growth, refined, limit = progress.grown_pieces(at), wanted, _NEARLY_FLAT * whole
+    ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
+    trial = ray.visit(LEAP, wanted)
+    for _ in range(_REFINEMENTS):
+        if not some(
+            refined := refined & (ray.noise(trial) < trial.change) & (trial.change < limit)
+        ):
+            break
+        surprise = space.pull(at.x, trial.move.next_egrad - trial.move.egrad)
+        back = _solve(at, hessian, choose(refined, surprise, 0.0), refined, damping)[0]
+        part = choose(refined, _part_along(at, growth, part + space.push(at.x, back)), part)
+        ray = Ray(at, growth, part)
+        trial, limit = ray.visit(LEAP, wanted), _LEFT_BY_REFINING * trial.change
+    return ray, trial
+
+
+def _weights(at: Iterate, progress: Progress) -> Numbers:
+    return (progress.grown_pieces(at) > 0) / np.square(at.sizes)
+
+
+def _inward(at: Iterate, progress: Progress) -> Tensor:
+    """The differential of minus the grown pieces' log sizes."""
+    return at.space.pull(at.x, at.space.scale_pieces(at.x, -_weights(at, progress)))
+
+
+def _part_along(at: Iterate, growth: Numbers, ambient: Tensor) -> Tensor:
+    """The projection of x on a vector's grown pieces."""
+    way = at.space.scale_pieces(ambient, growth > 0)
     way = way / way.abs().amax(1, keepdim=True)
     return (way * (dot(way, at.x) / dot(way, way)).unsqueeze(1)).nan_to_num_(0, 0, 0)
 
 
-def _cheapest_way_out(
-    at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask, damping: Numbers | None = None
+def _solve(
+    at: Iterate, hessian: Hessian, b: Tensor, wanted: Mask, damping: Numbers | None = None
 ) -> tuple[Tensor, Numbers, Mask]:
-    """H⁻¹ times the differential of the grown pieces' log sizes.
+    """−H⁻¹b, the loss's curvature along it, and the problems for which CG found it.
 
-    Also returns the loss's curvature along it, and the problems for which CG found it. `damping` is
-    added to the curvature over the size of each of those pieces.
+    `damping` (rows, pieces) is added to the curvature of each piece's entries.
     """
-    space, weights = at.space, (progress.grown_pieces(at) > 0) / np.square(at.sizes)
-    inward = space.pull(at.x, space.scale_pieces(at.x, -weights))
-    cg, way = Krylov(at, hessian, inward, wanted), torch.zeros_like(inward)
+    space, cg, step = at.space, Krylov(at, hessian, b, wanted), torch.zeros_like(b)
     curvature, left = np.zeros(len(wanted)), np.ones(len(wanted))
     while some(cg.going) and cg.steps < hessian.most and not cg.is_exhausted:
         pHp = cg.probe()[0]
         if damping is not None:
-            factors = weights * (damping * at.scale)[:, None]
+            factors = damping * at.scale[:, None]
             added = space.pull(at.x, space.scale_pieces(space.push(at.x, cg.p), factors))
             cg.product, pHp = cg.product + added, pHp + read(dot(cg.p, added))[0]
         alpha = cg.rz / pHp
         going = cg.going & (alpha > 0) & (alpha < np.inf)
-        way.addcmul_(cg.p, column(np.where(going, alpha, 0), way))
-        curvature += np.where(going, alpha * cg.rz, 0)
+        step.addcmul_(cg.p, column(np.where(going, alpha * cg.norm, 0), step))
+        curvature += np.where(going, alpha * cg.rz * cg.norm**2, 0)
         cg.advance(alpha, going)
         left = np.where(going, cg.rz, left)
         cg.going &= cg.rz > _SOLVED
-    return way, curvature / at.scale, wanted & (left < _NEARLY_SOLVED)
+    return step, curvature / at.scale, wanted & (left < _NEARLY_SOLVED)

@@ -60,8 +60,8 @@ class Flat(Space):
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         yield x / norm(x, 1, keepdim=True).clamp_min_(1), True
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
-        return stretched(x, growth[:, 0] > 0, share, factor)
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
+        return stretched(x, growth, share, factor)
 
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
         return self._magnitudes(x), super().unbound(x, egrad)[1]

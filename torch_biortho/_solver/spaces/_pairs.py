@@ -249,10 +249,10 @@ class Pairs(Learning):
         # A pair that has strayed close to singular finds no way back by steps.
         yield self.flat(geometry.less_singular(self._pairs(x)), len(x)), False
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """The half that has grown more is stretched, and the other follows it."""
         pairs, (of_X, of_Y) = self._pairs(x), growth.reshape(-1, 2).T
-        halves = stretched(x.view(growth.size, -1), growth.ravel() > 0, share, factor)
+        halves = stretched(x.view(growth.size, -1), growth, share, factor)
         pairs = geometry.replace_half(pairs, self._pairs(halves), upload(of_Y > of_X, x.device))
         return choose(growth.max(1) > 0, self.flat(pairs, len(x)), x)
 

@@ -300,7 +300,7 @@ class Product(Space):
         parts = self._each(x, self._by_block(factors))
         return torch.cat([block.scale_pieces(*own) for block, *own in parts], 1)
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         shares = self.ambient(share) if isinstance(share, Tensor) else [share] * len(self.blocks)
         parts = self._each(x, self._by_block(growth), shares)
         return torch.cat([block.stretch(*own, factor) for block, *own in parts], 1)

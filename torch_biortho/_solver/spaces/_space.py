@@ -77,9 +77,9 @@ def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Ten
     return torch.where(sound.unsqueeze(1), x, old), share
 
 
-def stretched(pieces: Tensor, chosen: Mask, share: Share, factor: float) -> Tensor:
-    """Multiply a share of each chosen row."""
-    factors = column(np.where(chosen, factor, 1), pieces)
+def stretched(pieces: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
+    """Multiply a share of each piece that has grown by its problem's factor."""
+    factors = column(np.where(growth.T > 0, factor, 1).T.ravel(), pieces)
     if isinstance(share, Tensor):
         return torch.addcmul(pieces, share.reshape(pieces.shape), factors - 1)
     sizes = pieces.abs()
@@ -353,7 +353,7 @@ class Space(MetricChoice, abc.ABC):
         pieces = x.view(factors.size, -1)
         return (pieces * column(factors.ravel(), pieces)).view_as(x)
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """x, with :func:`stretched` pieces where `growth` (rows, pieces) is above 0."""
         return x
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ... import geometry
 from ...geometry import norm
-from .._rows import Numbers, read
+from .._rows import Numbers, choose, read, some
 from ._pairs import Pairs
 from ._space import Gradient, Retreats, Share, Survey
 
@@ -66,13 +66,13 @@ class SquarePairs(Pairs):
         for pairs, is_symmetry in geometry.idle_jumps(*map(self._pairs, (x, egrad, elsewhere))):
             yield self.flat(pairs, len(x)), is_symmetry
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """NaN where a real pair would grow through a singular one, which no step may."""
         new = super().stretch(x, growth, share, factor)
-        if factor < 1 or self.dtype.is_complex:
+        if self.dtype.is_complex or not some(grows := np.atleast_1d(factor > 1)):
             return new
-        is_sound = self._sign_ratios(x, new).view(len(x), -1).amin(1, keepdim=True) > 0
-        return new.where(is_sound, torch.nan)
+        signs = self._sign_ratios(x, new).view(len(x), -1).amin(1, keepdim=True)
+        return choose(~grows, new, new.where(signs > 0, torch.nan))
 
     def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
         if self.dtype.is_complex:

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ... import geometry
-from .._rows import Numbers, choose, dot, read, some
+from .._rows import Numbers, choose, column, dot, read, some
 from ._pairs import Pairs
 from ._space import Gradient, Retreats, Share, Survey
 
@@ -75,12 +75,13 @@ class WidePairs(Pairs):
         for pairs in geometry.idle_resets(self._pairs(x), even, gradient):
             yield self.flat(pairs, len(x)), True
 
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: float) -> Tensor:
+    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """Both halves can only grow together by making the projector YX more oblique."""
         new = super().stretch(x, growth, share, factor)
-        if not some(both := growth.reshape(-1, 2).min(1) > 0):
+        if isinstance(share, Tensor) or not some(both := growth.reshape(-1, 2).min(1) > 0):
             return new
-        oblique = geometry.more_oblique(self._pairs(x), factor)
+        factors = column(np.repeat(factor, self.count), x).view(-1, 1, 1, 1)
+        oblique = geometry.more_oblique(self._pairs(x), factors)
         return self.flat(choose(both, oblique, self._pairs(new)), len(x))
 
     def _lift(self, x: Tensor, e: Tensor) -> Tensor:

@@ -1,0 +1,99 @@
+"""Tails that mix the entries, found from differences of gradients, and what only resembles one."""
+
+import pytest
+import torch
+from solving import each_float, each_solver, leaf, solve, squares
+from torch.nn import functional
+
+import torch_biortho as tb
+
+
+def rotations(count, n, dtype):
+    return torch.linalg.qr(torch.randn(count, n, n, dtype=dtype)).Q
+
+
+def mixed_groups(dtype, count=6):
+    """An intercept, two dummies and a feature in a random basis, and the first group's members."""
+    group, D = torch.arange(90) % 3, torch.randn(count, 4, 90, dtype=dtype)
+    D[:, 0], D[:, 1], D[:, 2] = 1, group == 1, group == 2
+    return rotations(count, 4, dtype) @ D, group == 0
+
+
+# Of the scores and labels of 0 or 1. A group whose labels are all 0 sends its scores to −∞.
+LIKELIHOODS = {
+    "logistic": lambda z, y: functional.softplus(z) - y * z,
+    "probit": lambda z, y: -torch.special.log_ndtr((2 * y - 1) * z),
+    "Poisson": lambda z, y: z.exp() - y * z,
+}
+
+
+@pytest.mark.parametrize(
+    ("solver", "likelihood"),
+    [
+        *zip(
+            [tb.optim.LBFGS, tb.optim.TrustRegion, tb.optim.ConjugateGradient], LIKELIHOODS.values()
+        )
+    ],
+    ids=LIKELIHOODS,
+)
+@each_float
+@pytest.mark.no_kernels
+def test_a_regression_diverges_just_where_one_group_has_only_one_answer(solver, dtype, likelihood):
+    D, in_group = mixed_groups(dtype, 12)
+    labels = torch.rand(12, 1, 90, dtype=dtype).round()
+    labels[:8, :, in_group] = 0
+    w = leaf(torch.zeros(12, 1, 4), dtype)
+    report = solve(solver, [w], lambda: likelihood(w @ D, labels).mean((1, 2)))
+    assert (report.status[:8] == tb.Status.DIVERGED).sum() >= 7
+    assert report.converged[8:].all()
+
+
+@each_float
+@pytest.mark.parametrize(
+    "rest",
+    [lambda z: (1 + z).relu().square(), lambda z: z.exp() + 1e-5 * z**2],
+    ids=["hinge", "decay"],
+)
+@pytest.mark.no_kernels
+def test_that_regression_converges_if_the_group_s_loss_has_an_end(dtype, rest):
+    D, in_group = mixed_groups(dtype)
+    targets, w = torch.randn(6, 1, 90, dtype=dtype), leaf(torch.zeros(6, 1, 4), dtype)
+
+    def loss():
+        return torch.where(in_group, rest(w @ D + 10), (w @ D - targets) ** 2).mean((1, 2))
+
+    assert solve(tb.optim.LBFGS, [w], loss).converged.all()
+
+
+@each_solver
+@pytest.mark.no_kernels
+def test_a_tail_that_mixes_the_entries_diverges_though_it_leads_to_a_loss_of_zero(solver):
+    Q, w = rotations(4, 4, torch.float32), leaf(0.3 * torch.randn(4, 4, 1), torch.float32)
+
+    def loss():
+        z = Q @ w
+        return (-z[:, 0, 0]).exp() + squares(z[:, 1:] - 1)
+
+    assert (solve(solver, [w], loss).status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.no_kernels
+def test_balancing_diverges_just_where_the_matrix_is_reducible():
+    """The cost also ignores a common shift of the logarithms."""
+    A, d = torch.randn(8, 5, 5, dtype=torch.float64), leaf(torch.zeros(8, 5, 1))
+    A[:4, 3:, :3] = 0
+    report = solve(tb.optim.LBFGS, [d], lambda: squares(d.exp() * A * (-d.mT).exp()))
+    assert report.status.tolist() == [tb.Status.DIVERGED] * 4 + [tb.Status.CONVERGED] * 4
+
+
+def test_the_error_in_a_drift_s_direction_is_no_tail():
+    """Fisher's ratio ignores the basis of X's rows. Shrinking one magnifies its error."""
+    Q, between = rotations(96, 10, torch.float32), torch.randn(96, 10, 4)
+    within = Q * torch.logspace(0, 2, 10) @ Q.mT
+
+    def cost(X, Y, within, between):
+        ratio = torch.linalg.solve_ex(X @ within @ X.mT, X @ between @ (X @ between).mT)[0]
+        return -ratio.diagonal(dim1=1, dim2=2).sum(1)
+
+    result = tb.minimize(cost, rotations(96, 10, torch.float32)[:, :2], data=(within, between))
+    assert result.converged.all()

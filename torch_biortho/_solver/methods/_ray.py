@@ -1,0 +1,98 @@
+"""The loss along a ray on which a part of the point is stretched. Its shape tells a tail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._iterate import ROUNDINGS, Iterate, Trial
+from .._rows import Mask, Numbers, dot, read, some
+from ..spaces import Share
+
+# A leap stretches the part by the first factor, and each look back by the second.
+LEAP, _LOOK_BACK = 2.0, 1 / 16
+# A look back may raise a pair's condition by this factor.
+_WORSE = 2
+# A rise is faint between so many times the noise.
+_LEAST_RISE, _MOST_RISE = 16, 400
+# One that passes through those within this share of the point has a sharp edge.
+_SHARP = 1e-3
+# The slope is measured again so many decay lengths further out, where a hinge of up to the fifth
+# power has ended. Of what an exponential would leave, a Gaussian leaves more than the first share,
+# and a power of 1/x more than the second.
+_DECAYS, _GAUSSIAN, _ALGEBRAIC = 5, 0.25, 2
+# Half the width of the secant that stands in for a curved ray's tangent, as a share of the factor.
+_SECANT = 0.1
+
+
+class Ray(NamedTuple):
+    """The points of `Space.stretch`. The iterate has the factor 1."""
+
+    at: Iterate
+    growth: Numbers
+    share: Share
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the part comes from the loss's derivatives, and not from the point alone."""
+        return isinstance(self.share, Tensor)
+
+    def visit(self, factor: Numbers | float, wanted: Mask) -> Trial:
+        return self.at.visit(self._point(np.where(wanted, factor, 1.0)), wanted)
+
+    def noise(self, trial: Trial) -> Numbers:
+        """Of a change. At a loss of 0, only the trial's gradient shows what rounding x does."""
+        return np.fmax(self.at.noise, ROUNDINGS * self.at.problem.eps * trial.survey.sensitivity)
+
+    def risen_at(self, least: Numbers, wanted: Mask) -> Numbers:
+        """A factor, down to the start's size, at which the loss is higher by `least`, or NaN."""
+        at, factor, found = self.at, 1.0, np.full(len(wanted), np.nan)
+        while some(wanted := wanted & (factor * self.growth.max(1) > 1)):
+            factor *= _LOOK_BACK
+            back = self.visit(factor, wanted)
+            # A more singular pair magnifies the error that is left in the point. Entries that were
+            # picked by their own slopes may have no other way back.
+            if not self.is_estimate:
+                condition = at.space.condition
+                wanted = wanted & (condition(back.survey.sizes) <= _WORSE * condition(at.sizes))
+            found = np.where(has_risen := wanted & (back.change > least), factor, found)
+            wanted = wanted & ~has_risen
+        return found
+
+    def fades(self, inner: Numbers, floor: Numbers, noise: Numbers) -> Mask:
+        """Whether the rise at `inner` dies away outward, with no edge at which it ends.
+
+        A faint rise over its slope is a decay length. A hinge or a bowl that rises as the power k
+        ends k such lengths further out. `floor` is the loss's change at the far end.
+        """
+        factor, rise, slope = self._faint_rise(inner, floor, noise)
+        if not some(wanted := rise / slope > _SHARP * factor):
+            return wanted
+        step = np.minimum(_DECAYS * rise / slope, LEAP - factor)
+        left = self._change_and_slope(factor + step, wanted)[1]
+        share = left / slope * np.exp(step * slope / rise)
+        # Along a symmetry, an estimate's own error grows as 1/factor.
+        is_plausible = (share < _ALGEBRAIC) | (not self.is_estimate)
+        return wanted & (share > _GAUSSIAN) & is_plausible
+
+    def _faint_rise(self, inner: Numbers, floor: Numbers, noise: Numbers) -> Numbers:
+        """Its factor, its height and its slope, by bisection. NaN at a sharp edge."""
+        outer, wanted, found = np.ones(len(inner)), inner > 0, np.full((3, len(inner)), np.nan)
+        while some(wanted := wanted & (outer > inner * (1 + _SHARP))):
+            middle = np.sqrt(inner * outer)
+            change, slope = self._change_and_slope(middle, wanted)
+            is_level = (rise := change - floor) < _LEAST_RISE * noise
+            is_faint = wanted & ~is_level & (rise <= _MOST_RISE * noise)
+            found = np.where(is_faint, (middle, rise, slope), found)
+            inner, outer = np.where(is_level, (inner, middle), (middle, outer))
+            wanted = wanted & ~is_faint
+        return found
+
+    def _change_and_slope(self, factor: Numbers, wanted: Mask) -> tuple[Numbers, Numbers]:
+        """The slope is that towards smaller factors."""
+        back = self.visit(factor := np.where(wanted, factor, 1.0), wanted)
+        inward = self._point((1 - _SECANT) * factor) - self._point((1 + _SECANT) * factor)
+        return back.change, read(dot(back.egrad, inward))[0] / (2 * _SECANT * factor)
+
+    def _point(self, factor: Numbers) -> Tensor:
+        return self.at.space.stretch(self.at.x, self.growth, self.share, factor)
