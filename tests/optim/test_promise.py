@@ -432,3 +432,47 @@ def test_a_zero_that_is_left_when_terms_cancel_is_converged(method, dtype, cost,
     for result in (first, again):
         assert result.loss.abs().max() < 1000 * torch.finfo(dtype).eps * cond
         assert result.converged.sum() >= 23
+
+
+def hand_eye(count):
+    """Rigid motions B with translations of about 100, and XBX⁻¹ with a little noise."""
+
+    def motions(rotations):
+        M = torch.eye(4).repeat(*rotations.shape[:2], 1, 1)
+        M[..., :3, :3], M[..., :3, 3] = rotations, 100 * torch.randn(*rotations.shape[:3])
+        return M
+
+    turn = 0.3 * torch.randn(count, 1, 3, 3)
+    X = motions(torch.matrix_exp(turn - turn.mT))
+    B = motions(torch.linalg.qr(torch.randn(count, 6, 3, 3)).Q)
+    A = X @ B @ X.inverse()
+    A[..., :3, :] += 0.01 * torch.randn(count, 6, 3, 4)
+    return X[:, 0], A, B
+
+
+def test_a_metric_that_hides_the_softest_slope_is_left_before_it_confirms_a_minimum():
+    """Only the last term fixes the scale of X, whose condition is about 10,000."""
+    answer, A, B = hand_eye(8)
+
+    def cost(X, Y, A, B):
+        return squares(X[:, None] @ B @ Y[:, None] - A).sum(1) + (X[:, 3, 3] - 1) ** 2
+
+    best = tb.minimize(cost, answer.double(), data=(A.double(), B.double()))
+    X0 = 1.05 * answer
+    X0[:, :3, 3] *= 0.8
+    w = tb.parameter(X0)
+    report = solve(tb.optim.TrustRegion, [w], lambda: cost(*tb.unpack(w), A, B), max_iter=100)
+    assert (report.loss / best.loss - 1).abs().max() < 2e-3
+
+
+@pytest.mark.no_kernels
+def test_differences_confirm_a_fit_to_data_far_from_zero_in_single_precision():
+    """Its soft curvature is within what a difference's bias could be, but is not."""
+    x = torch.cat([1000 + 10 * torch.randn(12, 2, 30), torch.ones(12, 1, 30)], 1)
+    y = torch.randn(12, 1, 2) @ (x[:, :2] - 1000) + 0.1 * torch.randn(12, 1, 30)
+    best = torch.linalg.lstsq(x.double().mT, y.double().mT).solution.mT
+    w = leaf(best * (1 + 0.01 * torch.randn_like(best)), torch.float32)
+    report = solve(tb.optim.TrustRegion, [w], lambda: squares(w @ x - y))
+    assert report.converged.sum() >= 11
+    gap = squares(w.double() @ x.double() - y) / squares(best @ x.double() - y) - 1
+    assert gap.max() < 1e-3

@@ -205,11 +205,19 @@ class Iterate(Comparisons):
 
     def stop_learning(self, wanted: Mask) -> Mask:
         """Returns those of these problems that thereby switch to a fixed metric."""
-        if some(wanted) and some(wanted := self.space.stop_learning(wanted)):
+        return self._switched(self.space.stop_learning(wanted)) if some(wanted) else wanted
+
+    def leave_blind_metric(self, wanted: Mask) -> Mask:
+        """Returns those of these problems that have another."""
+        return self._switched(self.space.leave_blind_metric(wanted)) if some(wanted) else wanted
+
+    def _switched(self, switched: Mask) -> Mask:
+        """Renew what depends on the metric."""
+        if some(switched):
             self.space.refresh(self.x, everyone=False)
             self.gradient = self.precondition(self.differential)
-            self.note_norms(read(*self.norms(measured=True)), wanted)
-        return wanted
+            self.note_norms(read(*self.norms(measured=True)), switched)
+        return switched
 
     def accept(self, trial: Trial, moved: Mask) -> tuple[Mask, Mask]:
         """Move to the trial, using it up. Returns who changed their metric, and who their scale."""

@@ -63,6 +63,7 @@ class Model(NamedTuple):
     length: Numbers  # of its step; inf if the radius cut that short
     trusted: Mask  # whether its own gradient leaves no material fall, and the loss has no kink
     stiffness: Numbers  # the curvature along the gradient, times the point's squared size
+    is_blind: Mask  # whether the metric hid much of the slope from all its directions
 
 
 class Progress(Growth):

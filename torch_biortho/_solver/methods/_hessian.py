@@ -11,6 +11,8 @@ _LONGEST_DIFFERENCE = 0.02
 # A second difference is so many times as long. An exact product is wrong if it lies so many times
 # as far from the first as the second does.
 _LONGER, _FURTHER = 4, 2
+# Two such differences agree on a curvature within this share.
+_AGREEMENT = 0.25
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
 # each time to no less than this share.
 _TOO_BIASED, _SHORTENINGS, _SHORTEST = 10, 2, 0.01
@@ -72,6 +74,11 @@ class Hessian:
         losses, slope, rise = read(loss, dot(chord, self._egrad), dot(chord, change))
         error = np.abs(losses - self._loss - slope - rise / 2)
         return change * self._scale / h, error / np.abs(rise / 2), error > self._error_allowed
+
+    def holds_further_out(self, a: Tensor, curvature: Numbers, wanted: Mask) -> Mask:
+        """Whether a longer difference agrees, though it has more bias and less noise."""
+        (longer,) = read(dot(a, self(a, wanted, differences=_LONGER)))
+        return wanted & (np.abs(longer / curvature - 1) < _AGREEMENT)
 
     def verify(self, a: Tensor, product: Tensor, wanted: Mask) -> None:
         """Fail an exact product that disagrees with a difference in half of the latter's digits.

@@ -20,7 +20,8 @@ _FORCING = 0.1
 # A curvature is believed if it is so many times the gradient, and so many times a difference's
 # bias. Otherwise the slope alone bounds the gain.
 _ABOVE_GRADIENT, _ABOVE_BIAS = 10, 1000
-# That bias is a bound, which does not apply where the loss has shown it to be below this share.
+# That bias is a bound. It does not apply where the loss has shown it to be below this share, or
+# where a longer difference agrees.
 _SMALL_BIAS = 0.003
 # In a fair metric, the steepest direction gains within this factor of what the best one does.
 _METRIC_SLACK = 100
@@ -55,8 +56,9 @@ def solve_model(
     interior, solved = active.copy(), np.zeros_like(active)
     ee, ep, fall, doubt, curvature, first_leg, stiffness = np.zeros((7, len(active)))
     pp = cg.rz  # with ee and ep, the products of η and p in the metric
-    while some(going := cg.going & ~solved) and cg.steps < hessian.most:
-        cg.going = going
+    going = cg.going
+    while some(cg.going & ~solved) and cg.steps < hessian.most:
+        going = cg.going = cg.going & ~solved
         pHp, speed = cg.probe()
         pHp = np.where(going & np.isfinite(pHp), pHp, 0)  # past a wall, a linear model must do
         to_near = FIRST_STEP / (speed * cg.norm)
@@ -74,8 +76,11 @@ def solve_model(
         if cg.steps == 0:
             first_leg, stiffness = alpha * speed * cg.norm, along
         bias = np.where(hessian.bias < _SMALL_BIAS, 0, stiffness * hessian.step**2)
-        blur = np.fmax(_ABOVE_GRADIENT * at.reach, _ABOVE_BIAS * bias)
-        doubt += np.where(inside & (along < blur), cg.rz * to_near, 0)
+        off_floor, biased = along < _ABOVE_GRADIENT * at.reach, along < _ABOVE_BIAS * bias
+        # While steps still gain, the doubt also keeps a model beside the floor from confirming.
+        if some(decisive := inside & biased & ~off_floor & (progress.idle > 0)):
+            biased &= ~hessian.holds_further_out(cg.p, pHp, decisive)
+        doubt += np.where(inside & (off_floor | biased), cg.rz * to_near, 0)
         # A leg that the radius ends speaks for all that is left only if the metric can see that.
         left = at.reach if cg.steps == 0 else cg.reach
         doubt += np.where(going & ~inside, left / to_loss / _METRIC_SLACK, 0)
@@ -99,12 +104,17 @@ def solve_model(
     # Across a kink, a difference finds the minimum within its own step, wherever it starts.
     smooth = (hessian.step == 0) | (first_leg < hessian.step / 10)
     # In a metric that is blind to some directions, CG uses up its steps and leaves their slope.
-    solved &= ~interior | (cg.reach <= np.maximum(material, at.reach / 2))
-    trusted = solved & smooth | (at.reach <= material)
+    left = cg.reach
+    if cg.is_exhausted:  # its own residual is then 0, however poorly its directions span the space
+        residual = read(at.space.reach(at.x, at.differential + product))[0] / at.scale
+        left = np.where(going, residual, left)
+    unseen = interior & ~(left <= np.maximum(material, at.reach / 2))
+    trusted = solved & ~unseen & smooth | (at.reach <= material)
     step = Step(eta, product, slope, curvature * to_loss, np.sqrt(ee) * cg.norm, length)
     promise = np.fmax(promise, doubt * to_loss)
     concavity = -step.curvature * onward**2 / 2
-    return step, Model(promise, concavity, np.where(interior, length, np.inf), trusted, stiffness)
+    length, is_blind = np.where(interior, length, np.inf), unseen & going & cg.is_exhausted
+    return step, Model(promise, concavity, length, trusted, stiffness, is_blind)
 
 
 def correction(

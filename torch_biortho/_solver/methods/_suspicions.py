@@ -43,10 +43,13 @@ def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
 def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     """Whether a part of the point may have run off, beside others that have a minimum."""
     is_open = _could_still_diverge(progress) & (progress.growth > MOVED_OUT)
-    # The last fall says nothing after a retreat, or when long steps were cut short.
+    # The last fall says nothing after a retreat, a failure, or long steps that were cut short.
     is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
+    is_unknown |= progress.verdict != CONVERGED
     whole = progress.first_loss - at.loss
-    was_flat = progress.softest < at.problem.eps**0.25 * whole
+    # Steps along a tail stay long while they gain less and less.
+    slight = at.problem.eps**0.25 * np.minimum(whole, np.abs(at.loss))
+    was_flat = progress.softest < np.maximum(slight, at.problem.eps * whole)
     return is_open & (is_unknown | was_flat | progress.gained_little(at, whole))
 
 

@@ -94,6 +94,7 @@ class TrustRegion(Rows):
         self.radius = np.where(in_vain, np.inf, self.radius)  # a verdict needs the whole view
         # A learnt metric may be stale, and it mixes the stiff directions with the soft ones.
         progress.idle = progress.idle * ~at.stop_learning(in_vain)
+        self.radius = np.where(at.leave_blind_metric(model.is_blind), np.inf, self.radius)
         return moved
 
     def _hessian(self, at: Iterate, wanted: Mask) -> Hessian:

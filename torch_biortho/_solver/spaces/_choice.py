@@ -57,5 +57,9 @@ class MetricChoice(Rows):
         self.metric = np.where(switched, self.scores.argmax(1), self.metric)
         return switched
 
+    def leave_blind_metric(self, wanted: Mask) -> Mask:
+        """Mark down a metric that can hide a slope from a model. Returns who switches."""
+        return np.zeros_like(wanted)
+
     def of_chosen(self, values: Numbers) -> Numbers:
         return values[np.arange(len(values)), self.metric]

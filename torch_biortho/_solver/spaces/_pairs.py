@@ -30,9 +30,11 @@ from ._space import Bend, Distance, Gradient, Move, Occasion, Retreats, Share, S
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
-# That pole is at this eigenvalue of a step. Each factor e beyond it costs the Euclidean metric so
-# much of its score, which must outweigh the lead that its own steps give it.
-_POLE, _PAST_POLE = 2.0, 8.0
+# That pole is at this eigenvalue of a step.
+_POLE = 2.0
+# Each factor e beyond it, or a slope that it hid, costs the Euclidean metric so much of its score.
+# That must outweigh the lead that its own steps give it.
+_MARK_DOWN = 8.0
 
 
 class Pairs(Learning):
@@ -172,7 +174,15 @@ class Pairs(Learning):
         length = np.sqrt(squares / (self.count * self.shape[-2]))
         excess = np.log(length * np.abs(gain / table[:, 0]) / _POLE)
         self.scores = self.scores.copy()
-        self.scores[:, 0] -= _PAST_POLE * np.where(wanted & np.isfinite(excess), excess, 0).clip(0)
+        self.scores[:, 0] -= _MARK_DOWN * np.where(wanted & np.isfinite(excess), excess, 0).clip(0)
+
+    def leave_blind_metric(self, wanted: Mask) -> Mask:
+        """The Euclidean metric of an ill-conditioned pair. Its own steps cannot show the fault."""
+        if not (self.has_choice and some(wanted := wanted & self._is_euclidean())):
+            return np.zeros_like(wanted)
+        self.scores = self.scores.copy()
+        self.scores[wanted, 0] = self.scores[wanted, 1:].max(1) - _MARK_DOWN
+        return self.choose_metric(wanted)
 
     def secants(self, x: Tensor, move: Move) -> Any:
         s, y = (v.view(len(x), self.pieces, -1) for v in (move.chord, move.next_egrad - move.egrad))

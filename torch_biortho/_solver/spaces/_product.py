@@ -195,6 +195,10 @@ class Product(Space):
         switched = _either([block.stop_learning(wanted) for block in self.blocks])
         return switched | self.choose_metric(switched)
 
+    def leave_blind_metric(self, wanted: Mask) -> Mask:
+        switched = _either([block.leave_blind_metric(wanted) for block in self.blocks])
+        return switched | self.choose_metric(switched)
+
     @property
     def is_learning(self) -> bool:  # type: ignore[override]
         return any(block.is_learning for block in self.blocks)
