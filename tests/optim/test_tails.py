@@ -97,3 +97,29 @@ def test_the_error_in_a_drift_s_direction_is_no_tail():
 
     result = tb.minimize(cost, rotations(96, 10, torch.float32)[:, :2], data=(within, between))
     assert result.converged.all()
+
+
+@pytest.mark.no_kernels
+def test_a_tail_is_not_followed_to_the_last_digit_by_differences():
+    """Their errors hold the trust region to ever shorter steps along it."""
+    D, in_group = torch.randn(4, 24, 240, dtype=torch.float64), torch.arange(240) % 3 == 0
+    D[:, 0], D[:, 1] = 1, ~in_group
+    labels, w = torch.rand(4, 1, 240).round() * ~in_group, leaf(torch.zeros(4, 1, 24))
+
+    def loss():
+        return LIKELIHOODS["logistic"](w @ D, labels).mean((1, 2))
+
+    report = solve(tb.optim.TrustRegion, [w], loss, max_iter=60)
+    assert (report.status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.no_kernels
+def test_a_saturating_fit_to_convex_data_leaps_to_its_divergence():
+    """Both parameters run off, and their terms of the slope all but cancel."""
+    t, p = torch.rand(6, 20, dtype=torch.float64), leaf(1 + torch.rand(6, 2))
+
+    def loss():
+        return (p[:, :1] * t / (p[:, 1:] + t) - 2 * t - 0.3 * t**2).square().sum(1)
+
+    report = solve(tb.optim.TrustRegion, [p], loss, max_iter=150)
+    assert (report.status == tb.Status.DIVERGED).all()

@@ -80,7 +80,9 @@ class Growth(Rows):
         """
         grown = self.grown_pieces(at)
         most = grown * (grown == grown.max(1, keepdims=True))
-        return [(most, 0.5), (most, 0.0), (grown * (grown != most).any(1, keepdims=True), 0.0)]
+        every = (growth := self._of_pieces(at.sizes)) * (growth > _MILESTONE)
+        is_more = (most.any(1) & (every != most).any(1))[:, None]
+        return [(most, 0.5), (most, 0.0), (every * is_more, 0.0)]
 
     def grown_pieces(self, at: Iterate) -> Numbers:
         """The growth of each piece that has moved out, and 0 for the others."""

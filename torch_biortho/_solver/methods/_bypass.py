@@ -3,8 +3,6 @@
 Such a cost is finite on them, so descent can press a pair against them and hold it there.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,7 +12,7 @@ from .._rows import Mask, Numbers, column, read, some
 from .._termination import Progress
 from ..spaces import Unbound
 from ._escapes import Accept
-from ._hessian import Hessian
+from ._hessian import Hessian, HessianAt
 from ._krylov import Krylov
 from ._suspicions import may_be_jammed
 
@@ -38,7 +36,7 @@ def bypass(
     at: Iterate,
     progress: Progress,
     accept: Accept,
-    hessian_at: Callable[[Iterate, Mask], Hessian],
+    hessian_at: HessianAt,
     wanted: Mask,
 ) -> Mask:
     """Take Newton's step in that half's own entries, if it ends lower and far less singular."""

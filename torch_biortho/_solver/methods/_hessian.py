@@ -1,5 +1,7 @@
 """Products with the Hessian, exact or by differences of the gradient."""
 
+from collections.abc import Callable
+
 import numpy as np
 from torch import Tensor
 
@@ -95,3 +97,7 @@ class Hessian:
             # Noise spoils the difference instead, and then a longer one disagrees with it as much.
             spread = self(a, doubted, differences=_LONGER) - difference
             self.failed |= doubted & (_FURTHER**2 * read(dot(spread, spread))[0] < error_size)
+
+
+# The Hessian at an iterate, for some of its problems.
+HessianAt = Callable[[Iterate, Mask], Hessian]

@@ -40,9 +40,17 @@ def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
     )
 
 
+def may_be_judged(at: Iterate, progress: Progress) -> Mask:
+    """Whether a point has a verdict, or its last growth or its slope shows no material fall."""
+    scale = np.minimum(progress.first_loss - at.loss, np.abs(at.loss))
+    is_spent = np.minimum(progress.last_fall(at), at.reach) <= progress.precision.material * scale
+    return (progress.verdict != RUNNING) | is_spent & (progress.growth > GROWN)
+
+
 def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     """Whether a part of the point may have run off, beside others that have a minimum."""
-    is_open = _could_still_diverge(progress) & (progress.growth > MOVED_OUT)
+    is_open = may_be_judged(at, progress) & (progress.verdict != DIVERGED)
+    is_open &= progress.growth > MOVED_OUT
     # The last fall says nothing after a retreat, a failure, or long steps that were cut short.
     is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
     is_unknown |= progress.verdict != CONVERGED

@@ -4,10 +4,12 @@ import numpy as np
 
 from .._iterate import Iterate, Trial
 from .._rows import Mask, dot, read, some
-from .._termination import DIVERGED, RUNNING, Progress
+from .._termination import DIVERGED, Progress
 from ._escapes import Accept
+from ._hessian import HessianAt
 from ._ray import LEAP, Ray
-from ._suspicions import has_failed_in_full_fall
+from ._suspicions import has_failed_in_full_fall, may_be_judged, may_hide_tail
+from ._way_out import flat_ray
 
 # A leap that gains more than so many times its first slope may have crossed a ridge.
 _FORESEEN = 10
@@ -15,28 +17,36 @@ _FORESEEN = 10
 _UNCANCELLED = 0.1
 
 
-def leap(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
-    """`follow` each ray that the point's own growth suggests. Returns the problems that moved."""
+def leap(
+    at: Iterate, progress: Progress, accept: Accept, hessian_at: HessianAt, wanted: Mask
+) -> Mask:
+    """`_follow` the rays that the point's growth suggests, and then its flat part's.
+
+    Returns the problems that moved.
+    """
     moved = np.zeros_like(wanted)
     rays = [Ray(at, *each) for each in progress.leaps(at)] if some(wanted) else []
     for ray in rays:
         if not some(left := wanted & ~moved & ray.growth.any(1) & (progress.verdict != DIVERGED)):
             continue
         trial = ray.visit(LEAP, left)
-        has_risen = left & (progress.verdict != RUNNING) & (trial.change > at.noise)
+        has_risen = left & may_be_judged(at, progress) & (trial.change > at.noise)
         if not ray.is_estimate and ray.share == 0 and some(has_risen):
             # Entries that have a minimum may hide others that have none. Those go on alone.
             part = at.x * ((trial.egrad * trial.move.chord <= 0) & (at.x.abs() > 1))
             mixed = has_risen & (read(dot(part, part))[0] > 0)
             rays.append(Ray(at, ray.growth * mixed[:, None], part))
-        moved |= follow(ray, trial, progress, accept, left)
+        moved |= _follow(ray, trial, progress, accept, left)
+    if some(left := wanted & ~moved) and some(left := left & may_hide_tail(at, progress)):
+        ray, trial = flat_ray(at, progress, hessian_at(at, left), left)
+        moved |= _follow(ray, trial, progress, accept, left)
     return moved
 
 
-def follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
+def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     """Take a leap if the loss falls all the way, and goes on falling. Returns who did.
 
-    If it is level instead, a problem with a verdict is on a tail where the loss further in is
+    If it is level instead, a problem that `may_be_judged` is on a tail where the loss further in is
     higher, as it is not along a symmetry, and fades, as it does not at a hinge.
     """
     at, whole = ray.at, progress.first_loss - ray.at.loss
@@ -44,11 +54,13 @@ def follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: M
     terms = trial.egrad * trial.move.chord
     sums = dot(at.egrad, trial.move.chord), terms.sum(1), terms.abs().sum(1)
     first_slope, slope, gross = read(*sums)
-    lower = wanted & (slope <= -_UNCANCELLED * np.minimum(gross, np.abs(trial.loss)))
+    lower = wanted & (
+        slope <= -_UNCANCELLED * np.fmin.reduce([gross, np.abs(trial.loss), -trial.change])
+    )
     lower &= (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
 
     least = np.maximum(progress.precision.material * whole, at.noise)
-    level = wanted & ~lower & (progress.verdict != RUNNING) & (trial.survey.length > 0)
+    level = wanted & ~lower & may_be_judged(at, progress) & (trial.survey.length > 0)
     level &= (-least < trial.change) & (trial.change <= noise)
     inner, floor = ray.risen_at(np.maximum(least, 10 * noise), level), np.minimum(trial.change, 0)
     # Near a loss of 0, its terms still have the rounding errors that they began with.

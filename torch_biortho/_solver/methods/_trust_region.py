@@ -19,9 +19,9 @@ from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
-from ._suspicions import is_gaining, is_outbound, may_be_on_tail, may_hide_tail
-from ._tails import follow, leap
-from ._way_out import flat_ray, is_in_bowl
+from ._suspicions import is_gaining, is_outbound, may_be_on_tail
+from ._tails import leap
+from ._way_out import is_in_bowl
 
 # The shares of its predicted fall that a step needs to be taken, and to keep or widen the radius.
 _ACCEPTED, _FAIR, _GOOD = 0.1, 0.25, 0.75
@@ -52,11 +52,8 @@ class TrustRegion(Rows):
             if some(doubted):
                 return self._check_verdicts(at, progress, jump, doubted)
             if not is_last_chance and some(outbound := active & is_outbound(at, progress)):
-                moved = leap(at, progress, jump, outbound)
-                moved |= retreat(at, progress, jump, outbound & ~moved & is_gaining(at, progress))
-                moved |= bypass(at, progress, jump, self._hessian, outbound & ~moved)
-                progress.settle(moved, moved)
-                if some(moved):
+                moved = self._check_outbound(at, progress, jump, outbound)
+                if some(moved | active & (progress.status != RUNNING)):
                     return moved
             return self._iterate(at, progress, active)
         except Halt as halt:  # a resumed round that cannot fit would start over for ever
@@ -181,16 +178,22 @@ class TrustRegion(Rows):
         self.radius = np.where(switched | rescaled, np.inf, np.where(moved, radius, self.radius))
         progress.after_step(at, trial, moved)
 
+    def _check_outbound(self, at: Iterate, progress: Progress, jump: Accept, wanted: Mask) -> Mask:
+        """A crawl far out may be on a tail, or have a shorter way out, back or past."""
+        moved = leap(at, progress, jump, self._hessian, wanted)
+        left = wanted & ~moved & (progress.verdict == RUNNING)
+        moved |= retreat(at, progress, jump, left & is_gaining(at, progress))
+        moved |= bypass(at, progress, jump, self._hessian, left & ~moved)
+        progress.settle(wanted, moved)
+        return moved
+
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
         if some(flat := doubted & may_be_on_tail(at, progress)):
             progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
-        moved |= leap(at, progress, jump, doubted & ~moved & (progress.verdict != DIVERGED))
-        if some(flat := doubted & ~moved & may_hide_tail(at, progress)):
-            ray, trial = flat_ray(at, progress, self._hessian(at, flat), flat)
-            moved |= follow(ray, trial, progress, jump, flat)
+        moved |= leap(at, progress, jump, self._hessian, doubted & ~moved)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)
