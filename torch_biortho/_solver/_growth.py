@@ -11,7 +11,7 @@ from ._rows import Mask, Numbers, Rows, pick, some, stored
 MOVED_OUT, GROWN, _MILESTONE = 3.0, 8.0, 1.5
 # A fall is slight below this share of the loss and of its whole fall. It is resolved at so many
 # times the noise, and clear at so many times the noise's bound, or the slope's promise.
-_SLIGHT, _RESOLVED, _CLEAR = 1e-3, 100, 1000
+_SLIGHT, RESOLVED, _CLEAR = 1e-3, 100, 1000
 # A tail's last growth gained at most so many times the fall that its slope still promises.
 _TAIL_SLACK = 16
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
@@ -99,7 +99,7 @@ class Growth(Rows):
         confirmed = np.minimum(_TAIL_SLACK * at.reach, _CLEAR * at.noise)
         by_slope = np.where(failed, _CLEAR * at.reach, confirmed)
         # A clear fall that leaves no slope has reached a minimum. Long steps make that less likely.
-        unresolved = np.minimum(at.noise, _RESOLVED * at.least_noise)
+        unresolved = np.minimum(at.noise, RESOLVED * at.least_noise)
         unclear = np.maximum(by_slope, np.where(long_step, _CLEAR * at.noise, unresolved))
         singular = self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
         flat = self.gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))

@@ -44,7 +44,24 @@ class Ray(NamedTuple):
         """Of a change. At a loss of 0, only the trial's gradient shows what rounding x does."""
         return np.fmax(self.at.noise, ROUNDINGS * self.at.problem.eps * trial.survey.sensitivity)
 
-    def risen_at(self, least: Numbers, wanted: Mask) -> Numbers:
+    def is_tail(self, floor: Numbers, noise: Numbers, least: Numbers, wanted: Mask) -> Mask:
+        """Whether the loss further in is higher by `least`, and dies away with no edge to end it.
+
+        Along a symmetry it does not rise. Else a faint rise over its slope is a decay length, and a
+        hinge or a bowl of the power k ends k of those further out. `floor` is a leap's change.
+        """
+        inner = self._risen_at(np.maximum(least, _MOST_RISE * noise), wanted)
+        factor, rise, slope = self._faint_rise(inner, floor, noise)
+        if not some(wanted := rise / slope > _SHARP * factor):
+            return wanted
+        step = np.minimum(_DECAYS * rise / slope, LEAP - factor)
+        left = self._change_and_slope(factor + step, wanted)[1]
+        share = left / slope * np.exp(step * slope / rise)
+        # Along a symmetry, an estimate's own error grows as 1/factor.
+        is_plausible = (share < _ALGEBRAIC) | (not self.is_estimate)
+        return wanted & (share > _GAUSSIAN) & is_plausible
+
+    def _risen_at(self, least: Numbers, wanted: Mask) -> Numbers:
         """A factor, down to the start's size, at which the loss is higher by `least`, or NaN."""
         at, factor, found = self.at, 1.0, np.full(len(wanted), np.nan)
         while some(wanted := wanted & (factor * self.growth.max(1) > 1)):
@@ -58,22 +75,6 @@ class Ray(NamedTuple):
             found = np.where(has_risen := wanted & (back.change > least), factor, found)
             wanted = wanted & ~has_risen
         return found
-
-    def fades(self, inner: Numbers, floor: Numbers, noise: Numbers) -> Mask:
-        """Whether the rise at `inner` dies away outward, with no edge at which it ends.
-
-        A faint rise over its slope is a decay length. A hinge or a bowl that rises as the power k
-        ends k such lengths further out. `floor` is the loss's change at the far end.
-        """
-        factor, rise, slope = self._faint_rise(inner, floor, noise)
-        if not some(wanted := rise / slope > _SHARP * factor):
-            return wanted
-        step = np.minimum(_DECAYS * rise / slope, LEAP - factor)
-        left = self._change_and_slope(factor + step, wanted)[1]
-        share = left / slope * np.exp(step * slope / rise)
-        # Along a symmetry, an estimate's own error grows as 1/factor.
-        is_plausible = (share < _ALGEBRAIC) | (not self.is_estimate)
-        return wanted & (share > _GAUSSIAN) & is_plausible
 
     def _faint_rise(self, inner: Numbers, floor: Numbers, noise: Numbers) -> Numbers:
         """Its factor, its height and its slope, by bisection. NaN at a sharp edge."""

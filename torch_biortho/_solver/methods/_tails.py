@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._growth import RESOLVED
 from .._iterate import Iterate, Trial
 from .._rows import Mask, dot, read, some
 from .._termination import DIVERGED, Progress
@@ -46,26 +47,26 @@ def leap(
 def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     """Take a leap if the loss falls all the way, and goes on falling. Returns who did.
 
-    If it is level instead, a problem that `may_be_judged` is on a tail where the loss further in is
-    higher, as it is not along a symmetry, and fades, as it does not at a hinge.
+    If it is level instead, the ray's shape may show a problem that `may_be_judged` to be on a tail.
     """
     at, whole = ray.at, progress.first_loss - ray.at.loss
     trial, noise = progress.within_bounds(at, trial), ray.noise(trial)
     terms = trial.egrad * trial.move.chord
     sums = dot(at.egrad, trial.move.chord), terms.sum(1), terms.abs().sum(1)
     first_slope, slope, gross = read(*sums)
-    lower = wanted & (
-        slope <= -_UNCANCELLED * np.fmin.reduce([gross, np.abs(trial.loss), -trial.change])
-    )
-    lower &= (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
+    # The slope counts if it stands out from its terms, from the loss, or from a clear fall.
+    clear_fall = np.maximum(-trial.change, RESOLVED * at.noise)
+    lower = slope <= -_UNCANCELLED * np.fmin.reduce([gross, np.abs(trial.loss), clear_fall])
+    lower &= wanted & (trial.change < -at.noise) & (trial.change >= _FORESEEN * first_slope)
 
     least = np.maximum(progress.precision.material * whole, at.noise)
     level = wanted & ~lower & may_be_judged(at, progress) & (trial.survey.length > 0)
     level &= (-least < trial.change) & (trial.change <= noise)
-    inner, floor = ray.risen_at(np.maximum(least, 10 * noise), level), np.minimum(trial.change, 0)
-    # Near a loss of 0, its terms still have the rounding errors that they began with.
-    unresolved = np.fmax.reduce([noise, at.problem.eps * whole, -floor])
-    progress.find_tail(ray.fades(inner, floor, unresolved))
+    if some(level):
+        floor = np.minimum(trial.change, 0)
+        # Near a loss of 0, its terms still have the rounding errors that they began with.
+        unresolved = np.fmax.reduce([noise, at.problem.eps * whole, -floor])
+        progress.find_tail(ray.is_tail(floor, unresolved, least, level))
     overflows = wanted & ~np.isfinite(trial.loss)
     progress.find_tail(overflows & has_failed_in_full_fall(at, progress, first_slope))
     if some(lower):

@@ -62,9 +62,8 @@ def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) ->
     ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
     trial = ray.visit(LEAP, wanted)
     for _ in range(_REFINEMENTS):
-        if not some(
-            refined := refined & (ray.noise(trial) < trial.change) & (trial.change < limit)
-        ):
+        refined = refined & (ray.noise(trial) < trial.change) & (trial.change < limit)
+        if not some(refined):
             break
         surprise = space.pull(at.x, trial.move.next_egrad - trial.move.egrad)
         back = _solve(at, hessian, choose(refined, surprise, 0.0), refined, damping)[0]
