@@ -123,3 +123,15 @@ def test_a_saturating_fit_to_convex_data_leaps_to_its_divergence():
 
     report = solve(tb.optim.TrustRegion, [p], loss, max_iter=150)
     assert (report.status == tb.Status.DIVERGED).all()
+
+
+def test_a_tail_of_one_row_is_found_while_both_halves_pull_at_the_others():
+    """The gradient then has a large normal part, which a curved ray's slope must not pick up."""
+    X0 = torch.eye(3, dtype=torch.float64).repeat(12, 1, 1)
+    T = (X0 + 0.3 * torch.randn_like(X0))[:, 1:]
+
+    def cost(X, Y, T):
+        rest = squares(X[:, 1:] - T) + squares(Y.mT[:, 1:] - T.flip(2) + 1)
+        return rest + (-X[:, 0].norm(dim=1)).exp()
+
+    assert (tb.minimize(cost, X0, data=[T]).status == tb.Status.DIVERGED).all()

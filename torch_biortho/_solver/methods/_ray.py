@@ -21,8 +21,6 @@ _SHARP = 1e-3
 # power has ended. Of what an exponential would leave, a Gaussian leaves more than the first share,
 # and a power of 1/x more than the second.
 _DECAYS, _GAUSSIAN, _ALGEBRAIC = 5, 0.25, 2
-# Half the width of the secant that stands in for a curved ray's tangent, as a share of the factor.
-_SECANT = 0.1
 
 
 class Ray(NamedTuple):
@@ -50,6 +48,8 @@ class Ray(NamedTuple):
         Along a symmetry it does not rise. Else a faint rise over its slope is a decay length, and a
         hinge or a bowl of the power k ends k of those further out. `floor` is a leap's change.
         """
+        # The tangent's error meets whatever part of the gradient is normal to the manifold.
+        noise = np.maximum(noise, self.at.problem.eps ** (2 / 3) * self.at.sensitivity)
         inner = self._risen_at(np.maximum(least, _MOST_RISE * noise), wanted)
         factor, rise, slope = self._faint_rise(inner, floor, noise)
         if not some(wanted := rise / slope > _SHARP * factor):
@@ -90,10 +90,11 @@ class Ray(NamedTuple):
         return found
 
     def _change_and_slope(self, factor: Numbers, wanted: Mask) -> tuple[Numbers, Numbers]:
-        """The slope is that towards smaller factors."""
+        """The slope is that towards smaller factors. A central difference gives the tangent."""
         back = self.visit(factor := np.where(wanted, factor, 1.0), wanted)
-        inward = self._point((1 - _SECANT) * factor) - self._point((1 + _SECANT) * factor)
-        return back.change, read(dot(back.egrad, inward))[0] / (2 * _SECANT * factor)
+        step = self.at.problem.eps ** (1 / 3) * factor
+        inward = self._point(factor - step) - self._point(factor + step)
+        return back.change, read(dot(back.egrad, inward))[0] / (2 * step)
 
     def _point(self, factor: Numbers) -> Tensor:
         return self.at.space.stretch(self.at.x, self.growth, self.share, factor)

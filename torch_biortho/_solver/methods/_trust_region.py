@@ -13,7 +13,7 @@ from .._noise import SHORT_STEP, measure_noise, shows_noise
 from .._objective import Halt
 from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
-from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
+from .._termination import CONVERGED, RUNNING, Progress
 from ..spaces import Occasion
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
