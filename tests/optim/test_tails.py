@@ -135,3 +135,23 @@ def test_a_tail_of_one_row_is_found_while_both_halves_pull_at_the_others():
         return rest + (-X[:, 0].norm(dim=1)).exp()
 
     assert (tb.minimize(cost, X0, data=[T]).status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.no_kernels
+def test_squared_hinges_of_different_steepness_do_not_add_up_to_a_tail():
+    D = torch.randn(600, 4, 40)
+    D, w = D * (torch.randn(600, 1, 4) @ D).sign(), leaf(0.1 * torch.randn(600, 1, 4), D.dtype)
+    report = solve(tb.optim.LBFGS, [w], lambda: squares((1 - w @ D).relu()), max_iter=100)
+    assert (report.status != tb.Status.DIVERGED).all()
+
+
+@pytest.mark.no_kernels
+def test_a_power_tail_that_mixes_the_entries_diverges():
+    Q, w = rotations(12, 4, torch.float64), leaf(0.3 * torch.randn(12, 4, 1))
+
+    def loss():
+        z = Q @ w
+        return 1 + 1 / (1 + z[:, 0, 0] ** 2) + squares(z[:, 1:] - 1)
+
+    report = solve(tb.optim.TrustRegion, [w], loss, max_iter=100)
+    assert (report.status == tb.Status.DIVERGED).all()

@@ -15,6 +15,8 @@ _LONGEST_DIFFERENCE = 0.02
 _LONGER, _FURTHER = 4, 2
 # Two such differences agree on a curvature within this share.
 _AGREEMENT = 0.25
+# The evaluations that an iteration needs beside its products.
+_BESIDE_MODEL = 3
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
 # each time to no less than this share.
 _TOO_BIASED, _SHORTENINGS, _SHORTEST = 10, 2, 0.01
@@ -36,7 +38,9 @@ class Hessian:
         # Of its differences, as a share of the point; 0 if it is exact.
         self.step = length * (self._exact is None)
         # Products for one model. Under `max_eval`, every call must have room for an iteration.
-        self.most = most if self._exact else max(int(min(most, problem.max_eval - 3)), 1)
+        self.most = (
+            most if self._exact else max(int(min(most, problem.max_eval - _BESIDE_MODEL)), 1)
+        )
         self.bias = np.zeros(len(at.x))  # the last product's relative one, as its loss showed it
         # The problems for which an exact product was not finite, or was wrong.
         self.failed = np.zeros(len(at.x), dtype=bool)
@@ -79,6 +83,8 @@ class Hessian:
 
     def holds_further_out(self, a: Tensor, curvature: Numbers, wanted: Mask) -> Mask:
         """Whether a longer difference agrees, though it has more bias and less noise."""
+        if self.at.problem.max_eval < 2 * min(self.most, self.at.space.dimension) + _BESIDE_MODEL:
+            return np.zeros_like(wanted)
         (longer,) = read(dot(a, self(a, wanted, differences=_LONGER)))
         return wanted & (np.abs(longer / curvature - 1) < _AGREEMENT)
 

@@ -21,6 +21,8 @@ _SHARP = 1e-3
 # power has ended. Of what an exponential would leave, a Gaussian leaves more than the first share,
 # and a power of 1/x more than the second.
 _DECAYS, _GAUSSIAN, _ALGEBRAIC = 5, 0.25, 2
+# That power is at most this.
+_MOST_POWER = 10
 
 
 class Ray(NamedTuple):
@@ -57,9 +59,17 @@ class Ray(NamedTuple):
         step = np.minimum(_DECAYS * rise / slope, LEAP - factor)
         left = self._change_and_slope(factor + step, wanted)[1]
         share = left / slope * np.exp(step * slope / rise)
-        # Along a symmetry, an estimate's own error grows as 1/factor.
-        is_plausible = (share < _ALGEBRAIC) | (not self.is_estimate)
-        return wanted & (share > _GAUSSIAN) & is_plausible
+        # A power of 1/x decays over a length like x, unlike a steep hinge beside a shallow one.
+        # So does an estimate's own error along a symmetry, but that brings a leap no gain.
+        is_power = rise / slope > factor / _MOST_POWER
+        is_power &= (floor < -self.at.noise) | (not self.is_estimate)
+        found = wanted & (share > _GAUSSIAN) & ((share < _ALGEBRAIC) | is_power)
+        # Several hinges can pass all that. No constant hides their end in a loss of 0.
+        if some(at_zero := found & (np.abs(self.at.loss) <= noise)):
+            further = np.minimum(factor + 2 * step, LEAP)
+            change, slope = self._change_and_slope(further, at_zero)
+            found &= ~(at_zero & (change == floor) & (slope == 0))
+        return found
 
     def _risen_at(self, least: Numbers, wanted: Mask) -> Numbers:
         """A factor, down to the start's size, at which the loss is higher by `least`, or NaN."""

@@ -7,6 +7,9 @@ from .._iterate import Iterate
 from .._rows import Mask, Numbers
 from .._termination import CONVERGED, CRAWL_WINDOW, DIVERGED, RUNNING, Progress
 
+# The last growth along a tail gains less than this share of the whole fall.
+_MOST_LEFT = 0.1
+
 
 def is_outbound(at: Iterate, progress: Progress) -> Mask:
     """Whether a point may be crawling far out, so that a leap or a retreat is due."""
@@ -58,6 +61,7 @@ def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     # Steps along a tail stay long while they gain less and less.
     slight = at.problem.eps**0.25 * np.minimum(whole, np.abs(at.loss))
     was_flat = progress.softest < np.maximum(slight, at.problem.eps * whole)
+    was_flat &= progress.last_fall(at) < _MOST_LEFT * whole  # or that was a flat start
     return is_open & (is_unknown | was_flat | progress.gained_little(at, whole))
 
 
