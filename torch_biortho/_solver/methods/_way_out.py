@@ -1,5 +1,7 @@
 """The cheapest way to enlarge a grown point, which shows a bowl, or the part that may be a tail."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,6 +28,8 @@ _ABOVE_ERROR = 300
 # A ray is refined if its leap costs less than the first share of that fall, and again if that left
 # less than the second share of the cost: so many times at most.
 _NEARLY_FLAT, _LEFT_BY_REFINING, _REFINEMENTS = 0.1, 0.25, 3
+# Each of its solves takes at most this share of the work so far, or else so many products.
+_SHARE, _PRODUCTS = 0.2, 15
 
 
 def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Mask:
@@ -57,7 +61,9 @@ def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) ->
     space, whole = at.space, np.abs(progress.first_loss - at.loss)
     share = np.maximum(_ABOVE_ERROR * hessian.step, at.problem.eps**0.5)
     damping = _weights(at, progress) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
-    way = _solve(at, hessian, _inward(at, progress), wanted, damping)[0]
+    work = (at.problem.evaluations + at.problem.products)[at.index]
+    solve = partial(_solve, at, hessian, damping=damping, most=np.fmax(_SHARE * work, _PRODUCTS))
+    way = solve(_inward(at, progress), wanted)[0]
     growth, refined, limit = progress.grown_pieces(at), wanted, _NEARLY_FLAT * whole
     ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
     trial = ray.visit(LEAP, wanted)
@@ -66,7 +72,7 @@ def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) ->
         if not some(refined):
             break
         surprise = space.pull(at.x, trial.move.next_egrad - trial.move.egrad)
-        back = _solve(at, hessian, choose(refined, surprise, 0.0), refined, damping)[0]
+        back = solve(choose(refined, surprise, 0.0), refined)[0]
         part = choose(refined, _part_along(at, growth, part + space.push(at.x, back)), part)
         ray = Ray(at, growth, part)
         trial, limit = ray.visit(LEAP, wanted), _LEFT_BY_REFINING * trial.change
@@ -90,11 +96,16 @@ def _part_along(at: Iterate, growth: Numbers, ambient: Tensor) -> Tensor:
 
 
 def _solve(
-    at: Iterate, hessian: Hessian, b: Tensor, wanted: Mask, damping: Numbers | None = None
+    at: Iterate,
+    hessian: Hessian,
+    b: Tensor,
+    wanted: Mask,
+    damping: Numbers | None = None,
+    most: Numbers | float = np.inf,
 ) -> tuple[Tensor, Numbers, Mask]:
     """−H⁻¹b, the loss's curvature along it, and the problems for which CG found it.
 
-    `damping` (rows, pieces) is added to the curvature of each piece's entries.
+    `damping` (rows, pieces) is added to the curvature of each piece's entries. `most` limits the steps.
     """
     space, cg, step = at.space, Krylov(at, hessian, b, wanted), torch.zeros_like(b)
     curvature, left = np.zeros(len(wanted)), np.ones(len(wanted))
@@ -110,5 +121,5 @@ def _solve(
         curvature += np.where(going, alpha * cg.rz * cg.norm**2, 0)
         cg.advance(alpha, going)
         left = np.where(going, cg.rz, left)
-        cg.going &= cg.rz > _SOLVED
+        cg.going &= (cg.rz > _SOLVED) & (cg.steps < most)
     return step, curvature / at.scale, wanted & (left < _NEARLY_SOLVED)
