@@ -131,7 +131,7 @@ def test_a_leap_of_both_wide_halves_scales_the_oblique_part_of_the_projector(fac
     orthogonal = X.pinverse() @ X
     Y = Y + (torch.eye(5) - orthogonal) @ torch.randn_like(Y)
     space = space_of([Block(0, tb.Biorthogonal(), (2, 2, 5), X.dtype)], (3,), device, "auto")
-    x = space.stretch(space.flat(pack(X, Y), 3), np.ones((3, 2)), 0.0, factor)
+    x = space.stretch(space.flat(pack(X, Y), 3), np.ones((3, 2)), 0.0, np.full(3, factor))
     new_X, new_Y = tb.unpack(space.shaped(x, (3, 2, 2, 5)))
     assert relative_error(new_X, X) < 1e-12
     assert relative_error(new_Y @ new_X, orthogonal + factor * (Y @ X - orthogonal)) < 1e-12
@@ -398,7 +398,8 @@ def test_a_leap_never_passes_through_a_singular_pair(half, device):
     halves = [X, X.inverse().mT]
     x = torch.stack(halves[::-1] if half else halves, 1).flatten(1)
     growth = np.eye(2)[[half, half]]
-    new = space_of([block], (2,), device, "auto").stretch(x, growth, 0.5, 2).view(2, 2, 2, 2)
+    space = space_of([block], (2,), device, "auto")
+    new = space.stretch(x, growth, 0.5, np.full(2, 2.0)).view(2, 2, 2, 2)
     assert new[0].isnan().all()
     assert new[1, half].tolist() == [[40, 5], [2, 1]]
     assert torch.allclose(new[1, 0] @ new[1, 1].mT, torch.eye(2, dtype=X.dtype))

@@ -80,9 +80,9 @@ class Growth(Rows):
         """
         grown = self.grown_pieces(at)
         most = grown * (grown == grown.max(1, keepdims=True))
-        every = (growth := self._of_pieces(at.sizes)) * (growth > _MILESTONE)
-        is_more = (most.any(1) & (every != most).any(1))[:, None]
-        return [(most, 0.5), (most, 0.0), (every * is_more, 0.0)]
+        together = (growth := self._of_pieces(at.sizes)) * (growth > _MILESTONE)
+        is_more = (most.any(1) & (together != most).any(1))[:, None]
+        return [(most, 0.5), (most, 0.0), (together * is_more, 0.0)]
 
     def grown_pieces(self, at: Iterate) -> Numbers:
         """The growth of each piece that has moved out, and 0 for the others."""

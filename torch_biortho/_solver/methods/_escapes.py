@@ -9,12 +9,10 @@ from torch import Tensor
 from .._iterate import FIRST_STEP, Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, some
 from .._termination import Progress
-from ._hessian import Hessian
+from ._hessian import Hessian, search_budget
 from ._krylov import Krylov
 from ._model import correction
 
-# The search for a saddle takes this share of the work so far, and at least so many products.
-_SADDLE_SHARE, _SADDLE_PRODUCTS = 0.2, 15
 # A negative curvature above this share of the stiffest is tried, however little it would gain.
 _CLEARLY_NEGATIVE = 0.01
 # A refused step off a saddle is cut to this share.
@@ -49,9 +47,7 @@ def _most_concave(
     CG runs from a random vector. Its own directions can all be nearly level on a deep saddle, so
     the last one to be tried is the softest in their span.
     """
-    work = (at.problem.evaluations + at.problem.products)[at.index]
-    budget = np.maximum(_SADDLE_SHARE * work, _SADDLE_PRODUCTS)
-    budget = np.where(progress.iterations > 0, budget, np.inf)
+    budget = np.where(progress.iterations > 0, search_budget(at), np.inf)
     cg, least = Krylov(at, hessian, at.random_differential(), wanted), progress.material(at)
     vector, product = cg.p.new_zeros(2, *cg.p.shape)
     fall, stiffest = np.zeros((2, len(wanted)))

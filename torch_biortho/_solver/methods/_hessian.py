@@ -17,6 +17,8 @@ _LONGER, _FURTHER = 4, 2
 _AGREEMENT = 0.25
 # The evaluations that an iteration needs beside its products.
 _BESIDE_MODEL = 3
+# A search for a saddle or a tail takes this share of the work so far, or else so many products.
+_SEARCH_SHARE, _SEARCH_PRODUCTS = 0.2, 15
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
 # each time to no less than this share.
 _TOO_BIASED, _SHORTENINGS, _SHORTEST = 10, 2, 0.01
@@ -38,9 +40,8 @@ class Hessian:
         # Of its differences, as a share of the point; 0 if it is exact.
         self.step = length * (self._exact is None)
         # Products for one model. Under `max_eval`, every call must have room for an iteration.
-        self.most = (
-            most if self._exact else max(int(min(most, problem.max_eval - _BESIDE_MODEL)), 1)
-        )
+        room = max(int(min(most, problem.max_eval - _BESIDE_MODEL)), 1)
+        self.most = most if self._exact else room
         self.bias = np.zeros(len(at.x))  # the last product's relative one, as its loss showed it
         # The problems for which an exact product was not finite, or was wrong.
         self.failed = np.zeros(len(at.x), dtype=bool)
@@ -103,6 +104,11 @@ class Hessian:
             # Noise spoils the difference instead, and then a longer one disagrees with it as much.
             spread = self(a, doubted, differences=_LONGER) - difference
             self.failed |= doubted & (_FURTHER**2 * read(dot(spread, spread))[0] < error_size)
+
+
+def search_budget(at: Iterate) -> Numbers:
+    work = (at.problem.evaluations + at.problem.products)[at.index]
+    return np.maximum(_SEARCH_SHARE * work, _SEARCH_PRODUCTS)
 
 
 # The Hessian at an iterate, for some of its problems.

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Progress
-from ._hessian import Hessian
+from ._hessian import Hessian, search_budget
 from ._krylov import Krylov
 from ._ray import LEAP, Ray
 
@@ -28,8 +28,6 @@ _ABOVE_ERROR = 300
 # A ray is refined if its leap costs less than the first share of that fall, and again if that left
 # less than the second share of the cost: so many times at most.
 _NEARLY_FLAT, _LEFT_BY_REFINING, _REFINEMENTS = 0.1, 0.25, 3
-# Each of its solves takes at most this share of the work so far, or else so many products.
-_SHARE, _PRODUCTS = 0.2, 15
 
 
 def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> Mask:
@@ -61,8 +59,7 @@ def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) ->
     space, whole = at.space, np.abs(progress.first_loss - at.loss)
     share = np.maximum(_ABOVE_ERROR * hessian.step, at.problem.eps**0.5)
     damping = _weights(at, progress) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
-    work = (at.problem.evaluations + at.problem.products)[at.index]
-    solve = partial(_solve, at, hessian, damping=damping, most=np.fmax(_SHARE * work, _PRODUCTS))
+    solve = partial(_solve, at, hessian, damping=damping, most=search_budget(at))
     way = solve(_inward(at, progress), wanted)[0]
     growth, refined, limit = progress.grown_pieces(at), wanted, _NEARLY_FLAT * whole
     ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
@@ -105,7 +102,7 @@ def _solve(
 ) -> tuple[Tensor, Numbers, Mask]:
     """−H⁻¹b, the loss's curvature along it, and the problems for which CG found it.
 
-    `damping` (rows, pieces) is added to the curvature of each piece's entries. `most` limits the steps.
+    `damping` (rows, pieces) is added to the curvature of each piece's entries.
     """
     space, cg, step = at.space, Krylov(at, hessian, b, wanted), torch.zeros_like(b)
     curvature, left = np.zeros(len(wanted)), np.ones(len(wanted))

@@ -69,7 +69,7 @@ class SquarePairs(Pairs):
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """NaN where a real pair would grow through a singular one, which no step may."""
         new = super().stretch(x, growth, share, factor)
-        if self.dtype.is_complex or not some(grows := np.atleast_1d(factor > 1)):
+        if self.dtype.is_complex or not some(grows := factor > 1):
             return new
         signs = self._sign_ratios(x, new).view(len(x), -1).amin(1, keepdim=True)
         return choose(~grows, new, new.where(signs > 0, torch.nan))
