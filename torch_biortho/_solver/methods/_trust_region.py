@@ -183,7 +183,7 @@ class TrustRegion(Rows):
         moved = leap(at, progress, jump, self._hessian, wanted)
         left = wanted & ~moved & (progress.verdict == RUNNING)
         moved |= retreat(at, progress, jump, left & is_gaining(at, progress))
-        moved |= bypass(at, progress, jump, self._hessian, left & ~moved)
+        moved |= bypass(at, progress, jump, self._hessian, wanted & ~moved)  # a jam is no tail
         progress.settle(wanted, moved)
         return moved
 
