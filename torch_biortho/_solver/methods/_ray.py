@@ -57,7 +57,7 @@ class Ray(NamedTuple):
         if not some(wanted := rise / slope > _SHARP * factor):
             return wanted
         step = np.minimum(_DECAYS * rise / slope, LEAP - factor)
-        left = self._change_and_slope(factor + step, wanted)[1]
+        left = self._slope(self.visit(factor + step, wanted), factor + step, wanted)
         share = left / slope * np.exp(step * slope / rise)
         # A power of 1/x decays over a length like x, unlike a steep hinge beside a shallow one.
         # So does an estimate's own error along a symmetry, but that brings a leap no gain.
@@ -67,8 +67,8 @@ class Ray(NamedTuple):
         # Several hinges can pass all that. No constant hides their end in a loss of 0.
         if some(at_zero := found & (np.abs(self.at.loss) <= noise)):
             further = np.minimum(factor + 2 * step, LEAP)
-            change, slope = self._change_and_slope(further, at_zero)
-            found &= ~(at_zero & (change == floor) & (slope == 0))
+            end = self.visit(further, at_zero)
+            found &= ~(at_zero & (end.change == floor) & (self._slope(end, further, at_zero) == 0))
         return found
 
     def _risen_at(self, least: Numbers, wanted: Mask) -> Numbers:
@@ -91,20 +91,21 @@ class Ray(NamedTuple):
         outer, wanted, found = np.ones(len(inner)), inner > 0, np.full((3, len(inner)), np.nan)
         while some(wanted := wanted & (outer > inner * (1 + _SHARP))):
             middle = np.sqrt(inner * outer)
-            change, slope = self._change_and_slope(middle, wanted)
-            is_level = (rise := change - floor) < _LEAST_RISE * noise
-            is_faint = wanted & ~is_level & (rise <= _MOST_RISE * noise)
-            found = np.where(is_faint, (middle, rise, slope), found)
+            back = self.visit(middle, wanted)
+            is_level = (rise := back.change - floor) < _LEAST_RISE * noise
+            if some(is_faint := wanted & ~is_level & (rise <= _MOST_RISE * noise)):
+                slope = self._slope(back, middle, is_faint)
+                found = np.where(is_faint, (middle, rise, slope), found)
             inner, outer = np.where(is_level, (inner, middle), (middle, outer))
             wanted = wanted & ~is_faint
         return found
 
-    def _change_and_slope(self, factor: Numbers, wanted: Mask) -> tuple[Numbers, Numbers]:
-        """The slope is that towards smaller factors. A central difference gives the tangent."""
-        back = self.visit(factor := np.where(wanted, factor, 1.0), wanted)
+    def _slope(self, visited: Trial, factor: Numbers, wanted: Mask) -> Numbers:
+        """Towards smaller factors. A central difference gives the tangent."""
+        factor = np.where(wanted, factor, 1.0)
         step = self.at.problem.eps ** (1 / 3) * factor
         inward = self._point(factor - step) - self._point(factor + step)
-        return back.change, read(dot(back.egrad, inward))[0] / (2 * step)
+        return read(dot(visited.egrad, inward))[0] / (2 * step)
 
     def _point(self, factor: Numbers) -> Tensor:
         return self.at.space.stretch(self.at.x, self.growth, self.share, factor)

@@ -38,9 +38,8 @@ def has_failed_in_full_fall(at: Iterate, progress: Progress, outward_slope: Numb
 
 def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
     whole, failed = progress.first_loss - at.loss, progress.verdict != CONVERGED
-    return _could_still_diverge(progress) & progress.seems_endless(
-        at, whole, failed, progress.is_far()
-    )
+    is_open = ~np.isin(progress.verdict, (RUNNING, DIVERGED))
+    return is_open & progress.seems_endless(at, whole, failed, progress.is_far())
 
 
 def may_be_judged(at: Iterate, progress: Progress) -> Mask:
@@ -63,8 +62,3 @@ def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     was_flat = progress.softest < np.maximum(slight, at.problem.eps * whole)
     was_flat &= progress.last_fall(at) < _MOST_LEFT * whole  # or that was a flat start
     return is_open & (is_unknown | was_flat | progress.gained_little(at, whole))
-
-
-def _could_still_diverge(progress: Progress) -> Mask:
-    """Whether a verdict waits for its last check, and is not yet DIVERGED."""
-    return ~np.isin(progress.verdict, (RUNNING, DIVERGED))
