@@ -93,6 +93,9 @@ class Growth(Rows):
         """By the last growth. `whole` is the loss's fall since the start."""
         return self.last_fall(at) <= _SLIGHT * np.minimum(whole, np.abs(at.loss))
 
+    def is_slight_but_clear(self, at: Iterate, fall: Numbers) -> Mask:
+        return (_CLEAR * at.noise < fall) & (fall < _SLIGHT * np.abs(at.loss))
+
     def seems_endless(self, at: Iterate, whole: Numbers, failed: Mask, long_step: Mask) -> Mask:
         """Whether a grown point's last growth gained next to nothing, or rounding defeated it."""
         # Once a model has confirmed the point, a slope far above the noise shows only stiffness.
@@ -103,7 +106,8 @@ class Growth(Rows):
         unclear = np.maximum(by_slope, np.where(long_step, _CLEAR * at.noise, unresolved))
         singular = self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
         flat = self.gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
-        too_narrow = at.rounding > _SLIGHT * np.maximum(whole, np.abs(at.loss))
+        fall = np.minimum(whole, self.last_fall(at))
+        too_narrow = at.rounding > _SLIGHT * np.maximum(fall, np.abs(at.loss))
         return (self.growth > GROWN) & (flat | failed & (singular | too_narrow))
 
     def _of_pieces(self, sizes: Numbers) -> Numbers:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._growth import GROWN, MOVED_OUT, Growth
-from ._iterate import ROUNDINGS, Iterate, Trial
+from ._iterate import Iterate, Trial
 from ._noise import jitter
 from ._report import Status
 from ._rows import Mask, Numbers, every, pick, some, stored
@@ -261,7 +261,7 @@ class Progress(Growth):
         if not some(is_open := model.trusted & np.isinf(model.length) & self.strict):
             return is_open
         whole = self.first_loss - at.loss
-        rounding = np.minimum(at.least_noise, ROUNDINGS * at.problem.eps * whole)
+        rounding = np.minimum(at.least_noise, self.precision.material * whole)
         has_run_out = (self.growth > MOVED_OUT) & self.gained_little(at, whole)
         return is_open & (np.maximum(model.promise, model.concavity) <= rounding) & ~has_run_out
 
@@ -296,7 +296,8 @@ class Progress(Growth):
         loss, eps = np.abs(at.loss), at.problem.eps
         stuck = stuck & (at.reach <= eps**_FLAT * np.fmax(self.largest_reach, model.stiffness))
         # Rounding is as large in a valley that has narrowed on its way out.
-        stuck &= (self.growth <= MOVED_OUT) | (loss <= _ALWAYS_MATERIAL * np.abs(self.first_loss))
+        fall = np.minimum(np.abs(self.first_loss), self.last_fall(at))
+        stuck &= (self.growth <= MOVED_OUT) | (loss <= _ALWAYS_MATERIAL * fall)
         if not some(stuck):
             return stuck
         blur = jitter(at, stuck)

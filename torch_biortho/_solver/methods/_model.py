@@ -23,6 +23,8 @@ _ABOVE_GRADIENT, _ABOVE_BIAS = 10, 1000
 # That bias is a bound. It does not apply where the loss has shown it to be below this share, or
 # where a longer difference agrees.
 _SMALL_BIAS = 0.003
+# A leg is minor if it adds less than this share to the fall, as in Nash and Sofer (1990).
+_MINOR = 0.1
 # In a fair metric, the steepest direction gains within this factor of what the best one does.
 _METRIC_SLACK = 100
 # CG meets the stiffest directions first. So many products lead back to a valley's floor.
@@ -65,18 +67,25 @@ def solve_model(
         to_radius = (np.sqrt(ep * ep + pp * (radius * radius - ee)) - ep) / pp
         to_edge = np.where(np.isinf(radius), to_near, to_radius)
         inside = going & (pHp > 0) & (cg.rz / pHp < to_edge)
-        alpha = np.where(inside, cg.rz / pHp, np.where(going, to_edge, 0))
+        alpha = np.where(inside, cg.rz / pHp, to_edge)
+        # Off the floor of a curved valley, the gradient adds to the curvature along the valley.
+        along = np.abs(pHp) / speed**2 / at.scale
+        off_floor = along < _ABOVE_GRADIENT * at.reach
+        # Close to a minimum that valley is likely a symmetry. More legs would only drift along it.
+        if some(minor := going & off_floor & (cg.rz <= _FORCING**2)):
+            minor &= alpha * cg.rz < _MINOR * fall
+            minor &= progress.is_slight_but_clear(at, fall * to_loss)
+            going, inside = going & ~minor, inside & ~minor
+        alpha = np.where(going, alpha, 0)
         eta.addcmul_(cg.p, column(alpha, eta))
         product += (cg.product * column(alpha, eta)).nan_to_num_(0, 0, 0)
         ee = ee + alpha * (2 * ep + alpha * pp)
         fall, curvature = fall + np.where(going, alpha * cg.rz, 0), curvature + alpha**2 * pHp
 
-        # Off the floor of a curved valley, the gradient adds to the curvature along the valley.
-        along = np.abs(pHp) / speed**2 / at.scale
         if cg.steps == 0:
             first_leg, stiffness = alpha * speed * cg.norm, along
         bias = np.where(hessian.bias < _SMALL_BIAS, 0, stiffness * hessian.step**2)
-        off_floor, biased = along < _ABOVE_GRADIENT * at.reach, along < _ABOVE_BIAS * bias
+        biased = along < _ABOVE_BIAS * bias
         # While steps still gain, the doubt also keeps a model beside the floor from confirming.
         if some(decisive := inside & biased & ~off_floor & (progress.idle > 0)):
             biased &= ~hessian.holds_further_out(cg.p, pHp, decisive)
