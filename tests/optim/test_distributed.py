@@ -1,5 +1,9 @@
 """One problem, with its loss spread over two processes."""
 
+import itertools
+import time
+from unittest import mock
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -24,6 +28,16 @@ def attempt(solver, loss_of, **options):
     except (RuntimeError, ZeroDivisionError) as error:
         return {"error": repr(error), "X": tb.unpack(w)[0].detach()}
     return {"status": int(optimizer.report.status), "X": tb.unpack(w)[0].detach(), "x": x.item()}
+
+
+def in_short_steps(rank, cost):
+    """Only rank 1 has a clock, which lets it make two calls in a step."""
+    w = tb.parameter(torch.eye(3).double())
+    optimizer = tb.optim.TrustRegion([w], max_time=rank * 2 or None, process_group=dist.group.WORLD)
+    with mock.patch.object(time, "monotonic", itertools.count().__next__):
+        while optimizer.report is None or optimizer.report.status == tb.Status.MAX_TIME:
+            optimizer.step(closure_of(lambda: cost(*tb.unpack(w))))
+    return optimizer.report.message, int(optimizer.report.evaluations), w.tolist()
 
 
 def scenarios(rank):
@@ -60,12 +74,18 @@ def scenarios(rank):
         }
     with pytest.raises(RuntimeError, match="different parameters"):
         tb.minimize(cost, (1 + rank) * torch.eye(3).double(), process_group=dist.group.WORLD)
-    return outcomes
+    return outcomes | {"short steps": in_short_steps(rank, cost)}
 
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
     return run_on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+
+
+def test_ranks_stay_in_step_when_one_cuts_every_iteration_short(outcomes):
+    first, second = (outcome["short steps"] for outcome in outcomes)
+    assert first == second
+    assert first[0] == "converged"
 
 
 def test_ranks_agree_and_never_hang(outcomes):

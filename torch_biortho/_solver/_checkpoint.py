@@ -12,6 +12,7 @@ from torch import Tensor
 from ..geometry import Biorthogonal
 from ._growth import FIRST_MILESTONES
 from ._iterate import Iterate
+from ._journal import Journal
 from ._migration import migrated, take_over_history
 from ._problem import Problem
 from ._report import Status
@@ -52,9 +53,10 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def dump(problem: Problem, settings: Settings, run: Run) -> dict[str, Any]:
+def dump(problem: Problem, settings: Settings, run: Run, journal: Journal | None) -> dict[str, Any]:
     """Only what `torch.load(weights_only=True)` accepts."""
-    return _header(problem, settings) | {"fields": _fields(run)}
+    state = _header(problem, settings) | {"fields": _fields(run)}
+    return state if journal is None else state | {"journal": journal.dump()}
 
 
 def _fields(run: Run) -> dict[str, Tensor]:
@@ -63,19 +65,21 @@ def _fields(run: Run) -> dict[str, Tensor]:
     return {k: v if isinstance(v, Tensor) else torch.from_numpy(v) for k, v in values.items()}
 
 
-def resume(problem: Problem, settings: Settings, stored: dict[str, Any]) -> Run:
+def resume(
+    problem: Problem, settings: Settings, stored: dict[str, Any]
+) -> tuple[Run, Journal | None]:
     """Continue each stored problem whose point, loss and gradient are as it left them."""
     x, loss, egrad = problem.start()
     start = Iterate(problem, problem.space, x, read(loss)[0], egrad)
     if not stored:
-        return Run.begun(start, settings)
+        return Run.begun(start, settings), None
     header = dict(stored)
-    fields = header.pop("fields", {})
+    fields, journal = header.pop("fields", {}), header.pop("journal", None)
     if is_old := stored.get("format") == 1:
         header, fields, _ = migrated(stored)
     now = _header(problem, settings) | {"size": x.shape[1], "pieces": start.space.pieces}
     if any(now.get(key) != value for key, value in header.items()):
-        return Run.begun(start, settings)
+        return Run.begun(start, settings), None
     run = Run(Iterate(problem, problem.new_space(), x, start.loss, egrad), settings)
     _add_optional_fields(run, fields)
     _load(run, fields, "")
@@ -103,13 +107,14 @@ def resume(problem: Problem, settings: Settings, stored: dict[str, Any]) -> Run:
             _load(fresh, fields, "search.")
             take_over_history(fresh, fields, valid)
             fresh.progress.status = np.where(valid & final, progress.status, fresh.progress.status)
-            return fresh
+            return fresh, None
         if not some(valid):  # merging would carry an old loss's learnt metric along for ever
-            return fresh
+            return fresh, None
         renewed = rows_of(~valid)
         run = run.put(renewed, fresh.take(renewed))
     run.at.restore()
-    return run
+    is_outdated = journal is None or some(paused & progress.second_order & ~valid)
+    return run, None if is_outdated else Journal.loaded(journal)
 
 
 def _add_optional_fields(run: Run, fields: dict[str, Tensor]) -> None:
@@ -171,6 +176,8 @@ def _fault(stored: dict[str, Any], method: str) -> str | None:
         header, fields = stored, stored["fields"]
         if type(stored["problems"]) is not int or stored["problems"] != len(fields["point.x"]):
             return f"its fields are not those of {stored['problems']!r} problems"
+        if "journal" in stored and not Journal.is_sound(stored["journal"], stored["problems"]):
+            return "its journal is not one of calls of the loss"
         _add_optional_fields(blank := _blank_run(stored), fields)
         templates = _fields(blank)
     if header["method"] != method:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _checkpoint
+from ._journal import Journal
 from ._objective import Halt
 from ._problem import Problem
 from ._report import Report, Status
@@ -31,7 +32,7 @@ class Solve:
     def __init__(self, problem: Problem, settings: Settings, stored: dict[str, Any] | None) -> None:
         """`stored` is a checkpoint, or empty to start afresh, or None if none will be needed."""
         self.problem, self.settings, self._keeps_state = problem, settings, stored is not None
-        self.run = _checkpoint.resume(problem, settings, stored or {})
+        self.run, self._journal = _checkpoint.resume(problem, settings, stored or {})
         self._retired: list[Any] = []  # runs, or their iterates if no state is kept
         self._last_iteration = self.run.progress.iterations + settings.max_iter
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
@@ -68,9 +69,24 @@ class Solve:
             self._second_order_turn = not self._second_order_turn
             self._turn_ends = calls + max(_SHORTEST_TURN, calls // 2)
         if self._second_order_turn:
-            return self._advance_second_order(second)
+            return self._advance_resumably(second)
         assert run.search is not None
         return run.search.advance(run.at, run.progress, first)
+
+    def _advance_resumably(self, active: Mask) -> Mask:
+        """A round that a limit cuts short goes on record, and then takes effect only when whole."""
+        problem, before = self.problem, self.run
+        if (journal := self._journal) is not None:
+            self.run = before.take(np.arange(len(active)))
+        problem.journal, self._journal = journal, None
+        try:
+            return self._advance_second_order(active)
+        except Halt as halt:
+            if journal is not None or halt.status in (Status.MAX_EVAL, Status.MAX_TIME):
+                self.run, self._journal = before, journal or Journal(problem.work)
+            raise
+        finally:
+            problem.journal = None
 
     def _advance_second_order(self, active: Mask) -> Mask:
         run = self.run
@@ -137,7 +153,7 @@ class Solve:
 
     def state(self) -> dict[str, Any]:
         """What a later solve needs to go on with the same iterates."""
-        return _checkpoint.dump(self.problem, self.settings, self.run)
+        return _checkpoint.dump(self.problem, self.settings, self.run, self._journal)
 
     def _figures(self) -> dict[str, np.ndarray]:
         at, progress = self.run.at, self.run.progress

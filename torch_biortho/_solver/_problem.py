@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._journal import Journal
 from ._modes import Modes
 from ._objective import Data, Halt, LinearMap, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
@@ -70,6 +71,7 @@ class Problem:
         self.running = self.everyone
         self._places: tuple[Tensor, ...] = ()
         self._has_hessian = objective.hessian is not None
+        self.journal: Journal | None = None  # during a round that is on record
 
     def _in_use(self, gradients: Vectors) -> list[int]:
         parameters = self.objective.parameters
@@ -119,9 +121,14 @@ class Problem:
         self, x: Tensor, index: np.ndarray, active: Mask, ceiling: Numbers | None = None
     ) -> tuple[Tensor, Tensor]:
         """The loss and the Euclidean gradient, which may be NaN above the ceiling."""
+        if self.journal is not None and (known := self.journal.replay(x)):
+            return known
         if self.objective.data is None or every(active):
             self._count_call(index)
-            return self._value_and_gradient(x, index, ceiling)
+            found = self._value_and_gradient(x, index, ceiling)
+            if self.journal is not None:
+                self.journal.record(x, *found)
+            return found
         self._count_call(index := index[active])
         rows = upload(rows_of(active), x.device)
         ceiling = None if ceiling is None else ceiling[active]
@@ -136,6 +143,9 @@ class Problem:
         objective, values = self.objective, self._values(x, index)
         try:
             loss, gradients = self.modes.as_user(objective.evaluate, values, self._data)
+        except Halt:  # by another rank, which did not make this call and must have the same counts
+            self._tally(index, -1)
+            raise
         except (RuntimeError, ValueError) as error:  # as torch and NumPy refuse to broadcast
             if self._places and objective.data is not None and hasattr(error, "add_note"):
                 error.add_note(f"This call had {len(index)} of {self.rows} problems. {_ALL_DATA}")
@@ -163,9 +173,8 @@ class Problem:
         return self._apply(lambda vectors: function(values, vectors, self._data), vector, index)
 
     @property
-    def has_whole_budget(self) -> bool:
-        """Whether work that `max_eval` cuts short from here would be cut short in every solve."""
-        return self.calls == 1 and self.max_eval < math.inf
+    def work(self) -> np.ndarray:
+        return self.evaluations + self.products if self.journal is None else self.journal.work
 
     def check_time(self) -> None:
         if time.monotonic() >= self._deadline:
@@ -174,13 +183,19 @@ class Problem:
     def _count_call(self, index: np.ndarray) -> None:
         if self.calls >= self.max_eval:
             raise Halt(Status.MAX_EVAL)
-        self.check_time()
-        self.calls += 1
+        if (
+            self.journal is None or not self.journal.has_just_replayed
+        ):  # which may take all the time
+            self.check_time()
+        self._tally(index, 1)
+
+    def _tally(self, index: np.ndarray, calls: int) -> None:
+        self.calls += calls
         counted = self.running if self.objective.data is None else index
         if len(counted) == self.rows:
-            self.evaluations += 1
+            self.evaluations += calls
         else:
-            self.evaluations[counted] += 1
+            self.evaluations[counted] += calls
 
     def _select(self, index: np.ndarray) -> None:
         """Find these problems in the parameters and in the data."""

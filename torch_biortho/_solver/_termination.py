@@ -304,11 +304,6 @@ class Progress(Growth):
         is_blurred = (eps * blur < loss) & (loss <= _ZERO_WITHIN * blur)
         return stuck & (is_blurred | (loss <= np.maximum(at.least_noise, self.nothing(at))))
 
-    def strike(self, at: Iterate, unfinished: Mask) -> None:
-        """Count a model that had no room to end as one that achieved nothing."""
-        self.idle = self.idle + unfinished
-        self._conclude(at, unfinished & (self.idle >= _STRIKES_TO_FAIL), Status.STALLED)
-
     def settle(self, checked: Mask, moved: Mask) -> None:
         """After the last check, a verdict stands unless the problem found a way on."""
         self.status = np.where(checked & ~moved, self.verdict, self.status)

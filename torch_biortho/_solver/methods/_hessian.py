@@ -15,8 +15,6 @@ _LONGEST_DIFFERENCE = 0.02
 _LONGER, _FURTHER = 4, 2
 # Two such differences agree on a curvature within this share.
 _AGREEMENT = 0.25
-# The evaluations that an iteration needs beside its products.
-_BESIDE_MODEL = 3
 # A search for a saddle or a tail takes this share of the work so far, or else so many products.
 _SEARCH_SHARE, _SEARCH_PRODUCTS = 0.2, 15
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
@@ -39,9 +37,8 @@ class Hessian:
         self._bend = at.space.bend(at.x, at.egrad * self._scale, self._length)
         # Of its differences, as a share of the point; 0 if it is exact.
         self.step = length * (self._exact is None)
-        # Products for one model. Under `max_eval`, every call must have room for an iteration.
-        room = max(int(min(most, problem.max_eval - _BESIDE_MODEL)), 1)
-        self.most = most if self._exact else room
+        # Products for one model.
+        self.most = min(most, problem.journal.most_products(at.x)) if problem.journal else most
         self.bias = np.zeros(len(at.x))  # the last product's relative one, as its loss showed it
         # The problems for which an exact product was not finite, or was wrong.
         self.failed = np.zeros(len(at.x), dtype=bool)
@@ -84,8 +81,6 @@ class Hessian:
 
     def holds_further_out(self, a: Tensor, curvature: Numbers, wanted: Mask) -> Mask:
         """Whether a longer difference agrees, though it has more bias and less noise."""
-        if self.at.problem.max_eval < 2 * min(self.most, self.at.space.dimension) + _BESIDE_MODEL:
-            return np.zeros_like(wanted)
         (longer,) = read(dot(a, self(a, wanted, differences=_LONGER)))
         return wanted & (np.abs(longer / curvature - 1) < _AGREEMENT)
 
@@ -107,8 +102,7 @@ class Hessian:
 
 
 def search_budget(at: Iterate) -> Numbers:
-    work = (at.problem.evaluations + at.problem.products)[at.index]
-    return np.maximum(_SEARCH_SHARE * work, _SEARCH_PRODUCTS)
+    return np.maximum(_SEARCH_SHARE * at.problem.work[at.index], _SEARCH_PRODUCTS)
 
 
 # The Hessian at an iterate, for some of its problems.

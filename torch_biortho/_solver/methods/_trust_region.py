@@ -10,8 +10,6 @@ import torch
 
 from .._iterate import FIRST_STEP, Iterate, Trial
 from .._noise import SHORT_STEP, measure_noise, shows_noise
-from .._objective import Halt
-from .._report import Status
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, RUNNING, Progress
 from ..spaces import Occasion
@@ -44,27 +42,15 @@ class TrustRegion(Rows):
 
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
-        doubted, before = active & (progress.verdict != RUNNING), progress.iterations
         at.note_modelled(active, np.zeros_like(active))
-        is_last_chance = at.problem.has_whole_budget
         jump = partial(self._accept, at, progress, radius=np.inf)
-        try:
-            if some(doubted):
-                return self._check_verdicts(at, progress, jump, doubted)
-            if not is_last_chance and some(outbound := active & is_outbound(at, progress)):
-                moved = self._check_outbound(at, progress, jump, outbound)
-                if some(moved | active & (progress.status != RUNNING)):
-                    return moved
-            return self._iterate(at, progress, active)
-        except Halt as halt:  # a resumed round that cannot fit would start over for ever
-            if is_last_chance and halt.status == Status.MAX_EVAL:
-                moved = progress.iterations > before
-                if some(doubted):
-                    progress.find_tail(doubted & may_be_on_tail(at, progress))
-                    progress.settle(doubted & (before > 0), moved)
-                else:
-                    progress.strike(at, active & (before > 0) & ~moved)
-            raise
+        if some(doubted := active & (progress.verdict != RUNNING)):
+            return self._check_verdicts(at, progress, jump, doubted)
+        if some(outbound := active & is_outbound(at, progress)):
+            moved = self._check_outbound(at, progress, jump, outbound)
+            if some(moved | active & (progress.status != RUNNING)):
+                return moved
+        return self._iterate(at, progress, active)
 
     def _iterate(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         at.measure_reach()
