@@ -1,8 +1,8 @@
-"""Costs that ignore some directions, along which the trust region's steps can drift."""
+"""Costs that ignore some directions, along which steps can drift, or all but ignore them."""
 
 import pytest
 import torch
-from solving import squares
+from solving import leaf, solve, squares
 
 import torch_biortho as tb
 
@@ -59,3 +59,44 @@ def test_a_loss_that_fades_as_its_pair_runs_off_is_not_taken_for_zero():
     assert result.converged[is_zero].all()
     assert (~is_zero).sum() >= 3
     assert not result.converged[~is_zero].any()
+
+
+def test_weight_decay_that_the_scale_of_a_pair_undoes_diverges_soon():
+    """(cX, Y/c, W/c) lowers the decay, and leaves the rest as it is."""
+
+    def cost(X, Y, W, D, T):
+        return squares(D - Y @ (X @ D)) + squares(W @ X @ D - T) + squares(W)
+
+    D, X0 = torch.randn(6, 5, 30).double(), torch.eye(2, 5).double().expand(6, 2, 5)
+    T = torch.randn(6, 2, 5).double() @ D + torch.randn(6, 2, 30)
+    result = tb.minimize(cost, X0, free=[D.new_zeros(6, 2, 2)], data=(D, T), max_iter=300)
+    assert (result.status == tb.Status.DIVERGED).all()
+
+
+@pytest.mark.no_kernels
+@pytest.mark.parametrize("solver", [tb.optim.LBFGS, tb.optim.TrustRegion])
+def test_a_factorisation_has_a_minimum_just_where_both_factors_decay(solver):
+    """That minimum shrinks the singular values by the geometric mean of the two decays."""
+    M, decays = torch.randn(6, 4, 4).double(), torch.tensor([0, 0, 0, 1e-9, 1e-7, 1e-5]).double()
+    U, V = leaf(0.3 * torch.randn(6, 4, 2)), leaf(0.3 * torch.randn(6, 2, 4))
+
+    def loss():
+        return squares(U @ V - M) + decays * squares(U) + 0.1 * squares(V)
+
+    report = solve(solver, [U, V], loss, max_iter=500)
+    values, shrink = torch.linalg.svdvals(M), (0.1 * decays).sqrt()
+    least = values[:, 2:].square().sum(1) + 2 * shrink * (values[:, :2].sum(1) - shrink)
+    assert report.status.tolist() == [tb.Status.DIVERGED] * 3 + [tb.Status.CONVERGED] * 3
+    assert report.loss[3:].tolist() == pytest.approx(least[3:].tolist(), 1e-9)
+
+
+def test_a_crawl_towards_a_singular_pair_ends_once_it_gains_nothing_material():
+    """X wants to be imaginary and Y real. Gains that shrink let the columns of Y run off."""
+
+    def cost(X, Y, gain, A):
+        return squares(X - 1j * A) + squares(Y * gain.exp() - A.inverse())
+
+    A = torch.eye(2) + 0.3 * torch.randn(2, 2, 2, dtype=torch.float64)
+    X0 = torch.eye(2, dtype=torch.complex128).expand(2, 2, 2)
+    result = tb.minimize(cost, X0, free=[A.new_zeros(2, 1, 2)], data=[A], max_iter=400)
+    assert (result.status == tb.Status.DIVERGED).all()

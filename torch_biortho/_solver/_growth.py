@@ -104,7 +104,7 @@ class Growth(Rows):
         # A clear fall that leaves no slope has reached a minimum. Long steps make that less likely.
         unresolved = np.minimum(at.noise, RESOLVED * at.least_noise)
         unclear = np.maximum(by_slope, np.where(long_step, _CLEAR * at.noise, unresolved))
-        singular = self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
+        singular = self.has_turned_singular(at)
         flat = self.gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
         fall = np.minimum(whole, self.last_fall(at))
         too_narrow = at.rounding > _SLIGHT * np.maximum(fall, np.abs(at.loss))
@@ -126,6 +126,9 @@ class Growth(Rows):
     def has_lost_digits(self, at: Iterate) -> Mask:
         """Whether a pair is ill-conditioned, or a plain parameter is close to its limit."""
         return self._excess(at) > at.problem.eps**0.25
+
+    def has_turned_singular(self, at: Iterate) -> Mask:
+        return self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
 
     def last_fall(self, at: Iterate) -> Numbers:
         """Of the loss, since the milestone before the last."""

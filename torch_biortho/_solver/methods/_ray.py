@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import ROUNDINGS, Iterate, Trial
-from .._rows import Mask, Numbers, dot, read, some
+from .._rows import Mask, Numbers, column, dot, read, some
 from ..spaces import Share
 
 # A leap stretches the part by the first factor, and each look back by the second.
@@ -37,12 +37,24 @@ class Ray(NamedTuple):
         """Whether the part comes from the loss's derivatives, and not from the point alone."""
         return isinstance(self.share, Tensor)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it enlarges whole pieces, and shrinks none."""
+        return not self.is_estimate and self.share == 0 and self.growth.min() >= 0
+
     def visit(self, factor: Numbers | float, wanted: Mask) -> Trial:
         return self.at.visit(self._point(np.where(wanted, factor, 1.0)), wanted)
 
     def noise(self, trial: Trial) -> Numbers:
         """Of a change. At a loss of 0, only the trial's gradient shows what rounding x does."""
         return np.fmax(self.at.noise, ROUNDINGS * self.at.problem.eps * trial.survey.sensitivity)
+
+    def tangent(self, factor: Numbers | float, wanted: Mask) -> Tensor:
+        """By a central difference."""
+        factors = np.where(wanted, factor, 1.0)
+        step = self.at.problem.eps ** (1 / 3) * factors
+        chord = self._point(factors + step) - self._point(factors - step)
+        return chord / column(2 * step, chord)
 
     def is_tail(self, floor: Numbers, noise: Numbers, least: Numbers, wanted: Mask) -> Mask:
         """Whether the loss further in is higher by `least`, and dies away with no edge to end it.
@@ -101,11 +113,8 @@ class Ray(NamedTuple):
         return found
 
     def _slope(self, visited: Trial, factor: Numbers, wanted: Mask) -> Numbers:
-        """Towards smaller factors. A central difference gives the tangent."""
-        factor = np.where(wanted, factor, 1.0)
-        step = self.at.problem.eps ** (1 / 3) * factor
-        inward = self._point(factor - step) - self._point(factor + step)
-        return read(dot(visited.egrad, inward))[0] / (2 * step)
+        """Towards smaller factors."""
+        return -read(dot(visited.egrad, self.tangent(factor, wanted)))[0]
 
     def _point(self, factor: Numbers) -> Tensor:
         return self.at.space.stretch(self.at.x, self.growth, self.share, factor)

@@ -44,9 +44,20 @@ def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
 
 def may_be_judged(at: Iterate, progress: Progress) -> Mask:
     """Whether a point has a verdict, or its last growth or its slope shows no material fall."""
-    scale = np.minimum(progress.first_loss - at.loss, np.abs(at.loss))
-    is_spent = np.minimum(progress.last_fall(at), at.reach) <= progress.precision.material * scale
+    is_spent = _is_immaterial(at, progress, np.minimum(progress.last_fall(at), at.reach))
     return (progress.verdict != RUNNING) | is_spent & (progress.growth > GROWN)
+
+
+def crawls_in_vain(at: Iterate, progress: Progress) -> Mask:
+    """Whether a pair that has turned singular has used another window for no material fall."""
+    due = (progress.iterations % CRAWL_WINDOW == 0) & (progress.status == RUNNING)
+    is_spent = _is_immaterial(at, progress, progress.last_fall(at))
+    return due & is_spent & progress.has_turned_singular(at)
+
+
+def _is_immaterial(at: Iterate, progress: Progress, fall: Numbers) -> Mask:
+    scale = np.minimum(progress.first_loss - at.loss, np.abs(at.loss))
+    return fall <= progress.precision.material * scale
 
 
 def may_hide_tail(at: Iterate, progress: Progress) -> Mask:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._growth import RESOLVED
 from .._iterate import Iterate, Trial
-from .._rows import Mask, dot, read, some
+from .._rows import Mask, choose, dot, read, some
 from .._termination import DIVERGED, Progress
 from ._escapes import Accept
 from ._hessian import HessianAt
@@ -16,6 +16,8 @@ from ._way_out import flat_ray
 _FORESEEN = 10
 # Along a symmetry, the terms of a slope cancel to less than this share.
 _UNCANCELLED = 0.1
+# Two slopes within this share of each other show a symmetry, which a small term may break.
+_SAME_SLOPE = 0.02
 
 
 def leap(
@@ -31,17 +33,34 @@ def leap(
         if not some(left := wanted & ~moved & ray.growth.any(1) & (progress.verdict != DIVERGED)):
             continue
         trial = ray.visit(LEAP, left)
-        has_risen = left & may_be_judged(at, progress) & (trial.change > at.noise)
-        if not ray.is_estimate and ray.share == 0 and some(has_risen):
-            # Entries that have a minimum may hide others that have none. Those go on alone.
-            part = at.x * ((trial.egrad * trial.move.chord <= 0) & (at.x.abs() > 1))
-            mixed = has_risen & (read(dot(part, part))[0] > 0)
-            rays.append(Ray(at, ray.growth * mixed[:, None], part))
+        if ray.is_whole and some(has_risen := left & (trial.change > at.noise)):
+            rays.append(_opposed(ray, trial, has_risen))
+            if some(has_risen := has_risen & may_be_judged(at, progress)):
+                rays.append(_falling_part(ray, trial, has_risen))
         moved |= _follow(ray, trial, progress, accept, left)
     if some(left := wanted & ~moved) and some(left := left & may_hide_tail(at, progress)):
         ray, trial = flat_ray(at, progress, hessian_at(at, left), left)
         moved |= _follow(ray, trial, progress, accept, left)
     return moved
+
+
+def _opposed(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
+    """The ray on which another piece shrinks as these grow, as when a scale undoes weight decay.
+
+    If the loss mostly sees their product, both have the same slope in the log of their size.
+    """
+    along, terms = dot(trial.egrad, ray.tangent(LEAP, wanted)), trial.egrad * trial.x
+    slope, slopes = read(along, ray.at.space.sum_pieces(terms))
+    is_partner = (ray.growth == 0) & (np.abs(slopes / (LEAP * slope[:, None]) - 1) < _SAME_SLOPE)
+    is_partner &= is_partner.cumsum(1) == 1
+    return Ray(ray.at, (ray.growth - is_partner) * (wanted & is_partner.any(1))[:, None], 0.0)
+
+
+def _falling_part(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
+    """Entries that have a minimum may hide others that have none. Those go on alone."""
+    x = ray.at.x
+    part = x * ((trial.egrad * trial.move.chord <= 0) & (x.abs() > 1))
+    return Ray(ray.at, ray.growth * (wanted & (read(dot(part, part))[0] > 0))[:, None], part)
 
 
 def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
@@ -51,8 +70,11 @@ def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: 
     """
     at, whole = ray.at, progress.first_loss - ray.at.loss
     trial, noise = progress.within_bounds(at, trial), ray.noise(trial)
-    terms = trial.egrad * trial.move.chord
-    sums = dot(at.egrad, trial.move.chord), terms.sum(1), terms.abs().sum(1)
+    start = end = trial.move.chord
+    if some(opposed := ray.growth.min(1) < 0):  # their chords cut across the valley
+        start, end = (choose(opposed, ray.tangent(each, opposed), end) for each in (1.0, LEAP))
+    terms = trial.egrad * end
+    sums = dot(at.egrad, start), terms.sum(1), terms.abs().sum(1)
     first_slope, slope, gross = read(*sums)
     # The slope counts if it stands out from its terms, from the loss, or from a clear fall.
     clear_fall = np.maximum(-trial.change, RESOLVED * at.noise)

@@ -17,7 +17,7 @@ from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
-from ._suspicions import is_gaining, is_outbound, may_be_on_tail
+from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_on_tail
 from ._tails import leap
 from ._way_out import is_in_bowl
 
@@ -171,12 +171,17 @@ class TrustRegion(Rows):
         moved |= retreat(at, progress, jump, left & is_gaining(at, progress))
         moved |= bypass(at, progress, jump, self._hessian, wanted & ~moved)  # a jam is no tail
         progress.settle(wanted, moved)
+        self._look_for_bowl(at, progress, wanted & ~moved & crawls_in_vain(at, progress))
         return moved
+
+    def _look_for_bowl(self, at: Iterate, progress: Progress, flat: Mask) -> None:
+        """Those that have none are on a tail."""
+        if some(flat):
+            progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
 
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
-        if some(flat := doubted & may_be_on_tail(at, progress)):
-            progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
+        self._look_for_bowl(at, progress, doubted & may_be_on_tail(at, progress))
         moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, self._hessian, doubted & ~moved)

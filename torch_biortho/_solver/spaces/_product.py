@@ -304,6 +304,9 @@ class Product(Space):
         parts = self._each(x, self._by_block(factors))
         return torch.cat([block.scale_pieces(*own) for block, *own in parts], 1)
 
+    def sum_pieces(self, x: Tensor) -> Tensor:
+        return torch.cat([block.sum_pieces(at) for block, at in self._each(x)], 1)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         shares = self.ambient(share) if isinstance(share, Tensor) else [share] * len(self.blocks)
         parts = self._each(x, self._by_block(growth), shares)

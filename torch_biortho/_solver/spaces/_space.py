@@ -78,8 +78,8 @@ def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Ten
 
 
 def stretched(pieces: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
-    """Multiply a share of each piece that has grown by its problem's factor."""
-    factors = column(np.where(growth.T > 0, factor, 1).T.ravel(), pieces)
+    """Multiply a share of each piece by its problem's factor, or divide it if `growth` < 0."""
+    factors = column((factor ** np.sign(growth.T)).T.ravel(), pieces)
     if isinstance(share, Tensor):
         return torch.addcmul(pieces, share.reshape(pieces.shape), factors - 1)
     sizes = pieces.abs()
@@ -353,8 +353,12 @@ class Space(MetricChoice, abc.ABC):
         pieces = x.view(factors.size, -1)
         return (pieces * column(factors.ravel(), pieces)).view_as(x)
 
+    def sum_pieces(self, x: Tensor) -> Tensor:
+        """The sum (rows, pieces) of each piece of an ambient vector."""
+        return x.view(len(x), self.pieces, -1).sum(2)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
-        """x, with :func:`stretched` pieces where `growth` (rows, pieces) is above 0."""
+        """x, with :func:`stretched` pieces where `growth` (rows, pieces) is not 0."""
         return x
 
     def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
