@@ -10,7 +10,8 @@ scaled, which suits torch. It has a strong-Wolfe search and a history of 10, and
 or as Z inv(XZ) if X is wide.
 
 The time of one evaluation is the mean over the first 40 of the paper's problem, setting up
-included. The default method has finished after about 11, so setting up weighs more in its figure.
+included. The default method takes Newton's steps on it, and has finished after about 10, so
+setting up weighs more in its figure. On most other costs it takes those of L-BFGS.
 The work of confirming compares whole solves with ones whose `tolerance_change` is just too loose
 for that check. It is negative where the check's second-order steps shorten a solve.
 """
@@ -91,18 +92,21 @@ def torchs(f: Watched) -> int:
     return 0
 
 
-CONTENDERS: dict[str, Callable[[Watched], int]] = {
+Contender = Callable[[Watched], int]
+CONTENDERS: dict[str, Contender] = {
     "torch": torchs,
     "auto": ours,
     "cg": partial(ours, method="cg"),
 }
 
 
-def race(problem: Problem, gap: float, rounds: int, budget: int = BUDGET) -> dict[str, Any]:
+def race(
+    problem: Problem, gap: float, rounds: int, budget: int = BUDGET, **others: Contender
+) -> dict[str, Any]:
     """The contenders take turns, and each has its best round's time."""
     figures: dict[str, Any] = {}
     for _ in range(rounds):
-        for name, contender in CONTENDERS.items():
+        for name, contender in (CONTENDERS | others).items():
             products = contender(f := Watched(problem, gap, budget))
             solved = f.arrived and f.calls + products <= budget
             figures[name] = {
@@ -135,7 +139,8 @@ def one_evaluation(device: torch.device) -> dict[str, dict[str, float]]:
         return (X - Phi).square().sum() + (Y - Psi).square().sum()
 
     problem = Problem(cost, (Phi, Psi), Phi, Phi.inverse(), 0).to(device, single=False)
-    each = {n: f["seconds"] / f["calls"] for n, f in race(problem, -1, 30, budget=40).items()}
+    figures = race(problem, -1, 30, budget=40, lbfgs=partial(ours, method="lbfgs"))
+    each = {name: f["seconds"] / f["calls"] for name, f in figures.items()}
     return {
         n: {"ms": 1e3 * time, "against torch": time / each["torch"]} for n, time in each.items()
     }

@@ -134,7 +134,8 @@ def overheads() -> Rows:
     one = results["one evaluation"]["auto"]
     yield ["", ""]
     against = f"{one['ms']:.2f} ms, or {one['against torch']:.2f} of torch's"
-    against += f"; by CG, {results['one evaluation']['cg']['against torch']:.2f}"
+    for name, method in (("L-BFGS", "lbfgs"), ("CG", "cg")):
+        against += f"; by {name}, {results['one evaluation'][method]['against torch']:.2f}"
     yield ["one evaluation of an 8 × 8 pair, with the solver's work", against]
     for group in ("synthetic", "applied", "with `free`"):
         added = results[f"{group}, added by confirming"].values()

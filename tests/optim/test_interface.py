@@ -156,6 +156,16 @@ def test_a_parameter_off_its_manifold_is_refused(solver):
         solve(solver, [w], loss)
 
 
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="needs an exception's notes")
+@pytest.mark.parametrize("early", [lambda X: X, torch.exp], ids=["view", "graph"])
+def test_a_closure_that_uses_an_old_graph_is_told_what_to_do(early):
+    w = tb.parameter(torch.eye(2))
+    X = early(tb.unpack(w)[0])
+    with pytest.raises(RuntimeError, match="inside the closure"):
+        solve(tb.optim.LBFGS, [w], lambda: (X - 2).square().sum())
+    assert torch.equal(w, tb.parameter(torch.eye(2)))
+
+
 @each_solver
 def test_each_limit_stops_with_its_own_status(solver, monkeypatch):
     def run(**options):

@@ -46,16 +46,12 @@ class Journal:
         return max(_MOST_ENTRIES // x.numel(), _FEW_PRODUCTS)
 
     def dump(self) -> dict[str, Any]:
-        calls = [
-            [checksum, torch.from_numpy(loss), egrad] for checksum, loss, egrad in self._entries
-        ]
+        calls = [[e.checksum, torch.from_numpy(e.loss), e.egrad] for e in self._entries]
         return {"work": torch.from_numpy(self.work), "calls": calls}
 
     @classmethod
     def loaded(cls, stored: dict[str, Any]) -> "Journal":
-        calls = [
-            _Entry(checksum, read(loss)[0], egrad) for checksum, loss, egrad in stored["calls"]
-        ]
+        calls = [_Entry(mark, read(loss)[0], egrad) for mark, loss, egrad in stored["calls"]]
         return cls(stored["work"].cpu().numpy(), calls)
 
     @staticmethod

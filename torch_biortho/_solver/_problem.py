@@ -121,14 +121,18 @@ class Problem:
         self, x: Tensor, index: np.ndarray, active: Mask, ceiling: Numbers | None = None
     ) -> tuple[Tensor, Tensor]:
         """The loss and the Euclidean gradient, which may be NaN above the ceiling."""
-        if self.journal is not None and (known := self.journal.replay(x)):
-            return known
+        if self.journal is None:
+            return self._call(x, index, active, ceiling)
+        if (found := self.journal.replay(x)) is None:
+            self.journal.record(x, *(found := self._call(x, index, active, ceiling)))
+        return found
+
+    def _call(
+        self, x: Tensor, index: np.ndarray, active: Mask, ceiling: Numbers | None
+    ) -> tuple[Tensor, Tensor]:
         if self.objective.data is None or every(active):
             self._count_call(index)
-            found = self._value_and_gradient(x, index, ceiling)
-            if self.journal is not None:
-                self.journal.record(x, *found)
-            return found
+            return self._value_and_gradient(x, index, ceiling)
         self._count_call(index := index[active])
         rows = upload(rows_of(active), x.device)
         ceiling = None if ceiling is None else ceiling[active]
@@ -183,9 +187,8 @@ class Problem:
     def _count_call(self, index: np.ndarray) -> None:
         if self.calls >= self.max_eval:
             raise Halt(Status.MAX_EVAL)
-        if (
-            self.journal is None or not self.journal.has_just_replayed
-        ):  # which may take all the time
+        # A replay may take all the time, and the solve must still get one call further.
+        if self.journal is None or not self.journal.has_just_replayed:
             self.check_time()
         self._tally(index, 1)
 

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable
 from numbers import Real
@@ -36,6 +37,7 @@ _NO_LEARNING_RATE = (
     "This optimizer has no learning rate: it finds each step's length itself, so `lr` and LR "
     "schedulers have nothing to set. Leave them out, or use tb.optim.constrain on Adam."
 )
+_STALE_GRAPH = re.compile("is a view and its base|through the graph a second time")
 # Lightning's LearningRateMonitor reads these from every group.
 _FOR_LOGGERS = {"lr": math.nan, "weight_decay": 0.0}
 
@@ -77,6 +79,19 @@ def _accumulated_batches(closure: Callable[[], Any]) -> int:
             if bound.trainer.training:
                 return int(bound.trainer.accumulate_grad_batches)
     return 1
+
+
+def _with_advice(closure: Callable[[], Any]) -> Any:
+    """torch's errors for a graph from before the parameters moved do not say what to do."""
+    try:
+        return closure()
+    except RuntimeError as error:
+        if _STALE_GRAPH.search(str(error)) and hasattr(error, "add_note"):
+            error.add_note(
+                "The solver moves the parameters between calls. Compute all that depends on them, "
+                "tb.unpack too, inside the closure."
+            )
+        raise
 
 
 class Solver(torch.optim.Optimizer):
@@ -217,7 +232,7 @@ class Solver(torch.optim.Optimizer):
         def evaluate(values: Values, data: Data) -> tuple[Tensor, Vectors]:
             for parameter in parameters:
                 parameter.grad = None  # the solver keeps earlier gradients; nothing may add to them
-            loss = checked_loss(closure(), "The closure").detach().clone()
+            loss = checked_loss(_with_advice(closure), "The closure").detach().clone()
             return loss, [
                 p.grad.detach().to_dense().clone()
                 if p.requires_grad and p.grad is not None

@@ -40,7 +40,7 @@ class Ray(NamedTuple):
     @property
     def is_whole(self) -> bool:
         """Whether it enlarges whole pieces, and shrinks none."""
-        return not self.is_estimate and self.share == 0 and self.growth.min() >= 0
+        return not self.is_estimate and bool(self.share == 0 and self.growth.min() >= 0)
 
     def visit(self, factor: Numbers | float, wanted: Mask) -> Trial:
         return self.at.visit(self._point(np.where(wanted, factor, 1.0)), wanted)
