@@ -90,6 +90,14 @@ def test_a_factorisation_has_a_minimum_just_where_both_factors_decay(solver):
     assert report.loss[3:].tolist() == pytest.approx(least[3:].tolist(), 1e-9)
 
 
+@pytest.mark.no_kernels
+def test_a_product_of_three_factors_diverges_if_only_the_middle_one_decays():
+    M = torch.randn(12, 3, 3).double()
+    U, V, W = (leaf(torch.randn(12, *shape) / 2) for shape in [(3, 2), (2, 2), (2, 3)])
+    report = solve(tb.optim.LBFGS, [U, V, W], lambda: squares(U @ V @ W - M) + squares(V) / 10, 400)
+    assert (report.status == tb.Status.DIVERGED).all()
+
+
 def test_a_crawl_towards_a_singular_pair_ends_once_it_gains_nothing_material():
     """X wants to be imaginary and Y real. Gains that shrink let the columns of Y run off."""
 

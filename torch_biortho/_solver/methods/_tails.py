@@ -49,11 +49,12 @@ def _opposed(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
 
     If the loss mostly sees their product, both have the same slope in the log of their size.
     """
-    along, terms = dot(trial.egrad, ray.tangent(LEAP, wanted)), trial.egrad * trial.x
-    slope, slopes = read(along, ray.at.space.sum_pieces(terms))
-    is_partner = (ray.growth == 0) & (np.abs(slopes / (LEAP * slope[:, None]) - 1) < _SAME_SLOPE)
-    is_partner &= is_partner.cumsum(1) == 1
-    return Ray(ray.at, (ray.growth - is_partner) * (wanted & is_partner.any(1))[:, None], 0.0)
+    at, along = ray.at, dot(trial.egrad, ray.tangent(LEAP, wanted))
+    slope, slopes = read(along, at.space.sum_pieces(trial.egrad * trial.x))
+    matches = (ray.growth == 0) & (np.abs(slopes / (LEAP * slope[:, None]) - 1) < _SAME_SLOPE)
+    smallest = np.where(matches, at.sizes, np.inf).argmin(1, keepdims=True)
+    growth = ray.growth - (np.arange(at.space.pieces) == smallest)
+    return Ray(at, growth * (wanted & matches.any(1))[:, None], 0.0)
 
 
 def _falling_part(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
