@@ -89,6 +89,21 @@ def test_no_problem_holds_up_its_batch_even_if_it_starts_afresh_in_every_step():
     assert (x[:3] - 1).abs().max() < 1e-6
 
 
+def test_a_loss_that_changes_in_every_step_stops_neither_its_problem_nor_another():
+    D = torch.randn(2, 12, 40).double() * torch.linspace(1, 0.1, 12)[:, None]
+    w = tb.parameter(torch.randn(2, 3, 12).double())
+    optimizer = tb.optim.TrustRegion([w], max_eval=10)
+
+    def loss(step):
+        X, Y = tb.unpack(w)
+        return squares(D - Y @ (X @ D)) + torch.tensor([step, 0])
+
+    for step in range(60):
+        optimizer.step(closure_of(lambda step=step: loss(step)))
+    least = torch.linalg.svdvals(D)[:, 3:].square().sum(1)
+    assert loss(0).tolist() == pytest.approx(least.tolist(), 1e-3)
+
+
 def cut_short():
     """A trust region that has some calls of an iteration on record."""
     parameters, loss = stiff_fit()

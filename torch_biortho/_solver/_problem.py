@@ -177,6 +177,11 @@ class Problem:
         return self._apply(lambda vectors: function(values, vectors, self._data), vector, index)
 
     @property
+    def has_whole_budget(self) -> bool:
+        """Whether a round is the first under `max_eval`, and not on record."""
+        return self.calls == 1 and self.max_eval < math.inf and self.journal is None
+
+    @property
     def work(self) -> np.ndarray:
         return self.evaluations + self.products if self.journal is None else self.journal.work
 

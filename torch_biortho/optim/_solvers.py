@@ -22,9 +22,9 @@ class ConjugateGradient(Solver):
             its parameters against each other. For a pair that was built with another metric than
             the Euclidean one, it never picks that.
         max_iter: iterations in one `step`.
-        max_eval: calls of the closure in one `step`. The first is spent on the start.
-        max_time: seconds in one `step`. An iteration that needs more than either limit allows is
-            spread over several steps.
+        max_eval: calls of the closure in one `step`.
+        max_time: seconds in one `step`. Both limits must leave room for two calls. An iteration
+            that needs more is spread over several steps, if the loss stays the same.
         tolerance_grad: converged when the Riemannian gradient's norm is at most this.
         tolerance_change: steps of at most this share of each parameter's norm end the solve; by
             default 1e-8 in double precision and 1e-5 in single. Unless it is looser than that,

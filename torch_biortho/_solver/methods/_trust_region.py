@@ -26,6 +26,8 @@ _ACCEPTED, _FAIR, _GOOD = 0.1, 0.25, 0.75
 # A refused step is cut to between these shares.
 _DEEPEST_CUT, _SLIGHTEST_CUT = 0.25, 0.5
 _MAX_REFUSALS = 30
+# The calls beside a model's products: the start, a trial, its bend, and two more trials.
+_BESIDE_MODEL = 4 + STIFF_PRODUCTS
 # A failed model is not held against a problem whose gradient then falls to this share.
 _REGAINED = 0.25
 
@@ -46,15 +48,21 @@ class TrustRegion(Rows):
         jump = partial(self._accept, at, progress, radius=np.inf)
         if some(doubted := active & (progress.verdict != RUNNING)):
             return self._check_verdicts(at, progress, jump, doubted)
+        # A loss that changes between solves starts afresh in each, so the first round has to fit.
+        if at.problem.has_whole_budget and some(active & (progress.length == 0)):
+            return self._iterate(at, progress, active, at.problem.max_eval - _BESIDE_MODEL)
         if some(outbound := active & is_outbound(at, progress)):
             moved = self._check_outbound(at, progress, jump, outbound)
             if some(moved | active & (progress.status != RUNNING)):
                 return moved
         return self._iterate(at, progress, active)
 
-    def _iterate(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
+    def _iterate(self, at: Iterate, progress: Progress, active: Mask, room: float = np.inf) -> Mask:
+        """`room` limits the model's products, if they are evaluations."""
         at.measure_reach()
         hessian = self._hessian(at, active)
+        if some(hessian.step > 0):
+            hessian.most = max(int(min(hessian.most, room)), 1)
         step, model = solve_model(at, progress, hessian, self.radius, active)
         if some(hessian.failed):  # as at a cusp of autograd's; the next round takes differences
             self.exact = self.exact & ~hessian.failed
