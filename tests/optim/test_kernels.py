@@ -123,7 +123,10 @@ def learnt_factors(pairs, x, ambient, a):
     step, e = pairs.carry(x, a), pairs.pull(x, ambient)
     change = (step + e / 20) * x.new_tensor([[1], [1], [1], [1], [-1]])
     pairs.learn(x, Move(step, e, e + change, x, ambient, ambient + x), np.arange(ROWS) != 1)
-    return {"L": pairs.flat(pairs.learnt.L, ROWS), "R": pairs.flat(pairs.learnt.R, ROWS)}
+    found = {"L": pairs.flat(pairs.learnt.L, ROWS), "R": pairs.flat(pairs.learnt.R, ROWS)}
+    if pairs.has_own_path():
+        found["ignored gradient"] = pairs.ignored_gradient(ambient)
+    return found | {"lead": pairs.lead}
 
 
 def results(shape, dtype, *vectors, learnt=False):
@@ -198,7 +201,10 @@ def test_a_pseudo_inverse_is_right_to_rounding_or_shows_that_its_half_is_singula
     U, _, Vh = torch.linalg.svd(torch.randn(64, *shape, dtype=torch.float64), full_matrices=False)
     X = (U * torch.logspace(0, -digits, shape[0]) @ Vh).float()
     kernels, twice = space(shape, X.dtype).kernels, X.repeat(1, 2, 1).flatten(1)
-    pairs = kernels.with_inverse(X) if of_start else kernels.with_partner(twice, np.ones(64))
+    pairs, ones = kernels.with_inverse(X), np.ones(64)
+    if not of_start:
+        _, pairs, share = kernels.advance_alone(twice, 0 * twice, ones, ones, 2.0)
+        pairs[np.isnan(share)] = torch.nan
     X, Y = tb.unpack(pairs.view(64, 2, *shape).double())
     sizes = X.norm(dim=(1, 2)) * Y.norm(dim=(1, 2))
     is_right = (X @ Y - torch.eye(shape[0])).abs().amax((1, 2)) < 4e-7 * sizes

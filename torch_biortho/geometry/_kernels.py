@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 15
+_INTERFACE = 16
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -62,15 +62,20 @@ class Kernels:
     advance: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
     # For wide pairs. (x, metric, and as above) -> step, point, the direction there, share
     swerve_and_advance: Callable[..., tuple[Tensor, Tensor, Tensor, np.ndarray]]
-    # (x, 1 for X, -1 for Y or 0) -> that half with its pseudo-inverse, or x as it is
-    with_partner: Callable[..., Tensor]
+    # For wide pairs too. A `half` is 1 for X, -1 for Y, or 0 to leave a problem out.
+    # (x, direction, t, half, longest step) -> step, that half moved with its pseudo-inverse, share
+    advance_alone: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
+    # (egrad, half) -> the norm of the other half
+    ignored_gradient: Callable[..., np.ndarray]
+    # (x, old and new egrad, lead, wanted, rate, the most that a step counts for) -> lead
+    next_lead: Callable[..., Tensor]
     # (x, egrad, old x, old differential, old and new direction) -> differential, chord, a table:
     # the two slopes, the sizes of X and Y, and a survey's length, sensitivity, reach and distortion
     examine: Callable[..., tuple[Tensor, Tensor, np.ndarray]]
     # (x, P, Q, weights, *move) -> ⟨s, y⟩, ⟨s, Ms⟩ and ⟨y, M⁻¹y⟩ for each of the three metrics
     compare: Callable[..., np.ndarray]
-    # (x, metric, step, old and new differential, wanted, rate, pull) -> the same for the learnt
-    # metric, whose factors it then fits in place, unless the rate is 0
+    # (x, metric, *move, half, wanted, rate, pull) -> the same for the learnt metric, whose factors
+    # it then fits in place, unless the rate is 0
     learn: Callable[..., np.ndarray]
     # (x, metric, differential, gradient, old covector, s, wanted) -> covector, y, ⟨s, y⟩ and
     # ⟨y, M⁻¹y⟩

@@ -53,7 +53,7 @@ class AlonePairs(LeadingPairs):
     def has_own_path(self) -> bool:
         return self.half is not None and some(self.half != 0)
 
-    def ignored_gradient(self, egrad: Tensor) -> Tensor:
+    def ignored_gradient(self, egrad: Tensor) -> Any:
         return (self._norms(egrad) * self._leads_alone(egrad).flip(1).view(len(egrad), -1)).sum(1)
 
     def leave_own_path(self, wanted: Mask) -> None:
@@ -67,20 +67,26 @@ class AlonePairs(LeadingPairs):
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         if self.half is None or not some(alone := active & (self.half != 0)):
             return self._advance_both(x, direction, t, active)
+        step, end, share = self._advance_alone(x, direction, t, alone)
+        found = step, end, share, self.project(end, direction)
+        if not some(others := active & ~alone):
+            return found
+
+        def as_tensors(step: Tensor, end: Tensor, share: Any, heading: Tensor) -> tuple[Any, ...]:
+            whole = x.new_ones(len(x))
+            return step, end, whole if share is None else torch.as_tensor(share).to(x), heading
+
+        both = zip(as_tensors(*found), as_tensors(*self._advance_both(x, direction, t, others)))
+        return tuple(choose(alone, *each) for each in both)
+
+    def _advance_alone(self, x: Tensor, direction: Tensor, t: Numbers, alone: Mask) -> Any:
+        """The step, its end and the share of t."""
         leads, step = self._leads_alone(x), direction * column(t * alone, x)
         speed = (self._norms(step) / self._norms(x) * leads.view(len(x), -1)).amax(1)
         share = LONGEST_STEP / speed.clamp_min_(LONGEST_STEP)
         step *= share.unsqueeze(1)
-        end, kept = if_finite(choose(alone, self._with_partner(x + step), x, reuse=True), x, share)
-        found: tuple[Any, ...] = step, end, kept, self.project(end, direction)
-        if not some(others := active & ~alone):
-            return found
-        step, end, cut, heading = self._advance_both(x, direction, t, others)
-        share = torch.ones_like(speed) if cut is None else torch.as_tensor(cut).to(speed)
-        return tuple(choose(alone, *each) for each in zip(found, (step, end, share, heading)))
-
-    def _with_partner(self, x: Tensor) -> Tensor:
-        return self.flat(geometry.with_least_partner(self._pairs(x), self._leads_alone(x)), len(x))
+        end = self.flat(geometry.with_least_partner(self._pairs(x + step), leads), len(x))
+        return step, *if_finite(choose(alone, end, x, reuse=True), x, share)
 
     def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
         return super().advance(x, *along)

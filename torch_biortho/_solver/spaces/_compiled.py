@@ -9,7 +9,9 @@ from torch import Tensor
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
 from .._rows import Mask, Numbers, every
 from ._alone import AlonePairs
+from ._flat import LONGEST_STEP
 from ._kronecker import PULL, RATE
+from ._leading import ALONE, LEAD, LEAD_RATE, MOST_LEAD
 from ._learning import LEARNT
 from ._one_sided import OneSidedPairs
 from ._pairs import TOWARDS_POLE, Pairs
@@ -23,13 +25,17 @@ _ROUGH_FROM = 48
 _APPROACH_UP_TO = 256
 # The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
 _BY_SIDE = np.arange(KERNEL_METRICS.index(LEARNT), len(KERNEL_METRICS))
+_BETWEEN_SIDES = np.array([-ALONE, -LEAD, LEAD, ALONE])
 
 
 class Compiled(Pairs):
     """One pair for each problem. Its factors are changed in place."""
 
     kernels: Kernels
+    lead: Tensor | None
     is_compiled, tables = True, 1
+
+    _last_numbers: tuple[Any, ...] = None, None, None, None
 
     def __init__(self, kernels: Kernels, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -47,9 +53,12 @@ class Compiled(Pairs):
     def chosen_metric(self) -> tuple[Any, ...]:
         if self.learnt is None:
             return self._numbers[self.metric], self.P, self.Q, self.weights, None, None
-        numbers = self._numbers[self.metric]
-        if (sides := self._leaders()) is not None:
-            numbers = np.where(sides != 0, _BY_SIDE[sides.astype(np.int64)], numbers)
+        metric, half, lead, numbers = self._last_numbers
+        if metric is not self.metric or half is not self.half or lead is not self.lead:
+            numbers = self._numbers[self.metric]
+            if (sides := self._leaders()) is not None:
+                numbers = np.where(sides, _BY_SIDE[sides], numbers)
+            self._last_numbers = self.metric, self.half, self.lead, numbers  # a round asks often
         return numbers, self.P, self.Q, self.weights, self.learnt.L, self.learnt.R
 
     def _leaders(self) -> Numbers | None:
@@ -111,16 +120,19 @@ class Compiled(Pairs):
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
         if self.learnt is None:
             return table
-        given = (x, *self.chosen_metric(), *self._lesson(move), self._learners())
-        return np.column_stack([table, self.kernels.learn(*given, 0.0, 0.0).T])
+        return np.concatenate([table, self._learn(x, move, self._learners(), 0.0, 0.0).T], 1)
 
     def _fit_factors(self, x: Tensor, move: Move, wanted: Mask) -> None:
-        self.kernels.learn(x, *self.chosen_metric(), *self._lesson(move), wanted, RATE, PULL)
+        self._learn(x, move, wanted, RATE, PULL)
+
+    def _learn(self, x: Tensor, move: Move, *rest: Any) -> Numbers:
+        half = np.zeros(len(self.metric)) if self.half is None else self.half
+        return self.kernels.learn(x, *self.chosen_metric(), *move, half, *rest)
 
 
 class CompiledSquare(Compiled, OneSidedPairs):
     def _leaders(self) -> Numbers | None:
-        return None if (halves := self._halves()) is None else 2 * halves
+        return None if (halves := self._halves()) is None else 2 * halves.astype(np.int64)
 
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         if (sides := self._sides()) is not None and sides.numpy()[active].any():
@@ -134,12 +146,24 @@ class CompiledSquare(Compiled, OneSidedPairs):
 
 class CompiledWide(Compiled, AlonePairs):
     def _leaders(self) -> Numbers | None:
-        return None if (sides := self._sides()) is None else sides.numpy().ravel()
+        if self.lead is None:
+            return None
+        return _BETWEEN_SIDES.searchsorted(self.lead.numpy()[:, 0] * self._on_learnt_metric()) - 2
+
+    def _next_lead(self, x: Tensor, move: Move, lead: Tensor, wanted: Mask) -> Tensor:
+        given = (x, move.egrad, move.next_egrad, lead, wanted)
+        return self.kernels.next_lead(*given, LEAD_RATE, MOST_LEAD)
+
+    def ignored_gradient(self, egrad: Tensor) -> Any:
+        return self.kernels.ignored_gradient(egrad, self.half)
 
     def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
         given = (x, *self.chosen_metric(), *along, TOWARDS_POLE)
         step, moved, heading, share = self.kernels.swerve_and_advance(*given)
         return step, moved, None if every(share == 1.0) else share, heading
 
-    def _with_partner(self, x: Tensor) -> Tensor:
-        return self.kernels.with_partner(x, self.half)
+    def _advance_alone(self, x: Tensor, direction: Tensor, t: Numbers, alone: Mask) -> Any:
+        assert self.half is not None
+        given = (x, direction, t, self.half * alone, LONGEST_STEP)
+        step, moved, share = self.kernels.advance_alone(*given)
+        return step, moved, None if every(share == 1.0) else share

@@ -16,9 +16,9 @@ from ._wide_pairs import WidePairs
 
 # A half leads if its gradient changes e³ = 20 times as much, and from e¹⁰ the other is ignored.
 # One step counts for at most e²⁰.
-_LEAD, _ALONE, MOST_LEAD = 3.0, 10.0, 20.0
+LEAD, ALONE, MOST_LEAD = 3.0, 10.0, 20.0
 # The share of the running mean that a step replaces.
-_RATE = 0.1
+LEAD_RATE = 0.1
 
 
 class LeadingPairs(WidePairs):
@@ -41,9 +41,12 @@ class LeadingPairs(WidePairs):
         if self.learnt is not None:
             self.expect(["lead"])
             assert self.lead is not None
-            logs = (self._norms(move.next_egrad - move.egrad) * self._norms(x)).log_()
-            lead = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-MOST_LEAD, MOST_LEAD)
-            self.lead = choose(moved & self._learners(), self.lead.lerp(lead, _RATE), self.lead)
+            self.lead = self._next_lead(x, move, self.lead, moved & self._learners())
+
+    def _next_lead(self, x: Tensor, move: Move, lead: Tensor, wanted: Mask) -> Tensor:
+        logs = (self._norms(move.next_egrad - move.egrad) * self._norms(x)).log_()
+        now = (logs[:, 0::2] - logs[:, 1::2]).nan_to_num_().clamp_(-MOST_LEAD, MOST_LEAD)
+        return choose(wanted, lead.lerp(now, LEAD_RATE), lead)
 
     def _sides(self) -> Tensor | None:
         """1 where X leads, 2 where Y is ignored, and their negatives. None stands for all 0."""
@@ -52,7 +55,7 @@ class LeadingPairs(WidePairs):
         lead, metric, sides = self._last_sides
         if lead is not self.lead or metric is not self.metric:  # a round asks about ten times
             lead = (self.lead * column(uses, self.lead)).view(-1, 1, 1, 1)
-            sides = lead.sign() * (lead.abs() > _LEAD) * (1 + (lead.abs() > _ALONE))
+            sides = lead.sign() * (lead.abs() > LEAD) * (1 + (lead.abs() > ALONE))
             sides = None if sides.is_cpu and not sides.any() else sides
             self._last_sides = self.lead, self.metric, sides
         return sides

@@ -110,10 +110,6 @@ class Learning(Space):
         y = self._without_normal(x, move.next_differential - move.differential)
         return self._matrices(move.step), self._matrices(y)
 
-    def _lesson(self, move: Move) -> tuple[Tensor, ...]:
-        """The step, and the differential before and after it, for a kernel to learn from."""
-        return move[:3]
-
     def _matrices(self, flat: Tensor) -> Tensor:
         return self.shaped(flat, (len(flat), -1, *self.shape[-2:]))
 

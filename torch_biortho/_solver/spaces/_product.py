@@ -97,7 +97,8 @@ class Product(Space):
 
     def ignored_gradient(self, egrad: Tensor) -> Tensor:
         parts = zip(self.blocks, self.ambient(egrad))
-        return torch.stack([b.ignored_gradient(own) for b, own in parts if b.has_own_path()]).sum(0)
+        norms = [torch.as_tensor(b.ignored_gradient(own)) for b, own in parts if b.has_own_path()]
+        return functools.reduce(torch.add, norms)
 
     def leave_own_path(self, wanted: Mask) -> None:
         for block in self.blocks:
@@ -206,6 +207,10 @@ class Product(Space):
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         for block, at, own in self._each(x, self._moves(move)):
             block.learn(at, own, moved)
+
+    def review_learning(self, sizes: Numbers, moved: Mask) -> Mask:
+        parts = zip(self.blocks, self._by_block(sizes))
+        return _either([block.review_learning(own, moved) for block, own in parts])
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         for block, own_a, own_e in zip(self.blocks, self._tangent(a), self._tangent(e)):

@@ -172,8 +172,8 @@ class Space(MetricChoice, abc.ABC):
         """Whether `advance` ignores `retract` for a loss that seems to ignore part of the point."""
         return False
 
-    def ignored_gradient(self, egrad: Tensor) -> Tensor:
-        """The norm (rows,) of a Euclidean gradient in that part."""
+    def ignored_gradient(self, egrad: Tensor) -> Any:
+        """The norm (rows,) of a Euclidean gradient in that part, for `read`."""
         raise NotImplementedError
 
     def leave_own_path(self, wanted: Mask) -> None:
@@ -251,6 +251,10 @@ class Space(MetricChoice, abc.ABC):
 
     def learn(self, x: Tensor, move: Move, moved: Mask) -> None:
         """Fit the learnt metric to the step from x."""
+
+    def review_learning(self, sizes: Numbers, moved: Mask) -> Mask:
+        """Returns the problems that give up a learnt metric, after a step to these sizes."""
+        return np.zeros(len(moved), bool)
 
     def learn_path(self, a: Tensor, e: Tensor, gain: Numbers) -> None:
         """Learn to `swerve` from a step, the differential at its end, and its gain or NaN."""

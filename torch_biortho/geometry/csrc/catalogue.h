@@ -21,7 +21,7 @@ void at_point(const Layout<T>& layout, Row row) {
 // Letters give each problem's part of an array. Capitals mark arguments that are changed in place.
 //   p an ambient vector    t a tangent vector    f an r × r factor    w real r × r weights
 //   h a history's vectors  o its overlaps        c its curvatures
-//   v a plain vector       k a history of those
+//   v a plain vector       k a history of those  u one real number
 //   x, y and z real matrices in the shapes of X, of Y and of a stored pair
 //   l and m the learnt metric's left and right factors, or None
 //   d a float64            i an int64            b a bool             s one float for all
@@ -60,10 +60,12 @@ const Kernel kKernels[] = {
     {"advance", "ptdbs", "tpd", BOTH(advance), TINY(advance)},
     {"swerve_and_advance", "piffwlmtdbs", "tptd", BOTH(swerve_and_advance), nullptr,
      WIDE(swerve_and_advance)},
-    {"with_partner", "pd", "p", BOTH(with_partner)},
+    {"advance_alone", "ppdds", "ppd", FLAT(advance_alone)},
+    {"ignored_gradient", "pd", "d", FLAT(ignored_gradient)},
+    {"next_lead", "pppubss", "u", FLAT(next_lead)},
     {"examine", "pppttt", "tp8", BOTH(examine), TINY(examine), WIDE(examine)},
     {"compare", "pffwtttppp", "9", BOTH(compare), TINY(compare), WIDE(compare)},
-    {"learn", "piffwLMtttbss", "3", BOTH(learn)},
+    {"learn", "piffwLMtttpppdbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
     {"secants", "pppp", "4", FLAT(secants), TINY(secants)},

@@ -140,17 +140,22 @@ double cut_short(const Pair<T>& x, const T* direction, double t, double limit, T
   return share;
 }
 
-// Fills `moved`. Where that would not be finite the point stays, and the share is NaN.
+// Where `moved` is not finite the point stays, and the share is NaN.
 template <class T>
-double land(const Pair<T>& x, const T* point, const T* step, double share, T* moved) {
-  x.retract(step, moved);
+double if_finite(const Layout<T>& x, const T* point, double share, T* moved) {
   if (is_finite(moved, x.ambient())) return share;
   std::copy_n(point, x.ambient(), moved);
   return std::numeric_limits<double>::quiet_NaN();
 }
 
 template <class T>
-double stay(const Pair<T>& x, const T* point, T* step, T* moved) {
+double land(const Pair<T>& x, const T* point, const T* step, double share, T* moved) {
+  x.retract(step, moved);
+  return if_finite(x, point, share, moved);
+}
+
+template <class T>
+double stay(const Layout<T>& x, const T* point, T* step, T* moved) {
   std::fill_n(step, x.tangent(), T(0)), std::copy_n(point, x.ambient(), moved);
   return 1;
 }
@@ -188,12 +193,46 @@ void swerve_and_advance(const Pair<T>& x, Row row) {
   share = land(x, point, aside.data, share, moved);
 }
 
+// `leader` is 1 for X and −1 for Y. Where it is 0, the point stays.
 template <class T>
-void with_partner(const Pair<T>& x, Row row) {
+void advance_alone(const Layout<T>& x, Row row) {
+  const T *point = row.point<T>(), *direction = row.take<T>();
+  const double t = *row.take<double>(), leader = *row.take<double>(), longest = *row.take<double>();
+  T *step = row.take<T>(), *moved = row.take<T>();
+  double& share = *row.take<double>();
+  if (leader == 0) return void(share = stay(x, point, step, moved));
+  const int half = x.half(), own = leader > 0 ? 0 : half;
+  scale<T>(step, t, direction, 2 * half);
+  share = longest / larger(length(step + own, half) / length(point + own, half), longest);
+  if (share != 1) scale<T>(step, share, step, 2 * half);
+  add<T>(moved + own, point + own, 1, step + own, half);
+  x.store(pseudo_inverse(x.load(moved + own, x.n)), moved + half - own);
+  share = if_finite(x, point, share, moved);
+}
+
+template <class T>
+void ignored_gradient(const Layout<T>& x, Row row) {
   const double leader = *row.take<double>();
-  T* pair = row.take<T>();
-  std::copy_n(row.point<T>(), x.ambient(), pair);
-  if (leader != 0) x.follow(leader > 0, pair);
+  const T* ignored = row.point<T>() + (leader > 0 ? x.half() : 0);
+  *row.take<double>() = leader == 0 ? 0 : length(ignored, x.half());
+}
+
+template <class T>
+void next_lead(const Layout<T>& x, Row row) {
+  const T *point = row.point<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
+  const T old = *row.take<T>();
+  const bool wanted = *row.take<bool>();
+  const double rate = *row.take<double>(), most = *row.take<double>();
+  T& lead = *row.take<T>() = old;
+  if (!wanted) return;
+  const int half = x.half();
+  Matrix<T> change = x.scratch();
+  add<T>(change.data, egrad, -1, old_egrad, 2 * half);
+  auto of_half = [&](int first) {
+    return std::log(length(change.data + first, half) * length(point + first, half));
+  };
+  const double now = of_half(0) - of_half(half);
+  lead += rate * ((std::isnan(now) ? 0 : std::clamp(now, -most, most)) - old);
 }
 
 template <class T>
@@ -245,6 +284,11 @@ void learn(const Pair<T>& x, Row row) {
   const int metric = row.metric(), half = x.half(), tangent = x.tangent();
   const Factors<T> factors = row.all_factors<T>();
   const T *step = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
+  const T *chord = row.take<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
+  if (const double leader = *row.take<double>(); leader != 0 && x.square()) {
+    const int own = leader > 0 ? 0 : half;
+    step = chord + own, old_e = old_egrad + own, e = egrad + own;
+  }
   const bool wanted = *row.take<bool>();
   const double rate = *row.take<double>(), pull = *row.take<double>();
   if (!wanted) return row.report({1, 1, 1});

@@ -19,7 +19,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 15;
+constexpr int kInterface = 16;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -93,7 +93,7 @@ class Call {
       case 'x': return add_result(letter, {rows_, shape_.r, shape_.n});
       case 'y': return add_result(letter, {rows_, shape_.n, shape_.r});
       case 'z': return add_result(letter, {rows_, 2, shape_.r, shape_.n});
-      case 'p': case 't': case 'v': case 'c': return add_result(letter, {rows_, length});
+      case 'p': case 't': case 'v': case 'c': case 'u': return add_result(letter, {rows_, length});
       case 'd': return add_result(letter, {rows_});
       default: return add_result(letter, {length, rows_});
     }
@@ -141,7 +141,7 @@ class Call {
     const int number = count_++, dimensions = sizes.size() - is_unbatched_;
     const Py_ssize_t* first = sizes.begin() + is_unbatched_;
     const Py_ssize_t bytes = entries(letter) * item_size(letter);
-    const bool vector = std::strchr("ptvcxyz", letter);
+    const bool vector = std::strchr("ptvcuxyz", letter);
     views_[number].obj = nullptr, copies_[number] = nullptr;
     steps_[number] = vector ? bytes : sizeof(double);
     if (vector && exchange.is_open()) {

@@ -175,9 +175,6 @@ class Pair : public Layout<T> {
     store(product(adjoint(solve(product(load(x, n), Y), I)), V), x + half());
   }
 
-  // Makes X (0) or Z (1) the pseudo-inverse of the other.
-  void follow(int which, T* pair) const { store(pseudo_inverse(which ? X : Z), pair + which * half()); }
-
   // ‖YU‖ for an ambient step (U, V).
   NOINLINE T distortion(const T* step) const {
     return std::sqrt(squared_norm(product(adjoint(Z), load(step, n))));
