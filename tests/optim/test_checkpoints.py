@@ -66,7 +66,7 @@ def test_the_manual_names_exactly_what_a_state_holds():
         names |= {key.rpartition(".")[2] for key in [*state, *state["fields"]]}
 
     optimizer = tb.optim.LBFGS([w := tb.parameter(torch.eye(2))], max_iter=1)
-    optimizer.step(closure_of(lambda: (tb.unpack(w)[0] - 2).square().sum()))
+    optimizer.step(closure_of(lambda: (tb.unpack(w)[0] - 2).pow(4).sum()))
     names |= {key.rpartition(".")[2] for key in optimizer.state_dict()["state"][0]["fields"]}
     stored = torch.load(ROOT / "tests/fixtures/solvers/leading_half.pt", weights_only=True)
     names |= {key.rpartition(".")[2] for key in stored["optimizer"]["state"][0]["fields"]}

@@ -38,6 +38,35 @@ def test_least_squares_takes_about_as_many_steps_as_without_the_constraint(half,
     assert (result.evaluations + result.hessian_products).median() < 40
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("half", [0, 1])
+def test_a_square_root_takes_about_as_many_steps_as_without_the_constraint(half, dtype):
+    """In the fixed metrics, it takes 50 to 130."""
+    root = torch.matrix_exp(0.2 * torch.randn(8, 5, 5, dtype=dtype))
+    result = tb.minimize(
+        lambda X, Y, S: squares((X, Y)[half].matrix_power(2) - S),
+        torch.eye(5, dtype=dtype).repeat(8, 1, 1),
+        data=[root @ root],
+    )
+    assert result.converged.all()
+    assert relative_error((result.X, result.Y)[half], root) < 1e-6
+    assert (result.evaluations + result.hessian_products).median() < 35
+
+
+def test_a_likelihood_leaves_the_entries_as_its_pair_grows_ill_conditioned():
+    """Staying in them takes three to five times the work."""
+    sources = torch.distributions.Laplace(0.0, 1.0).sample((8, 8, 300)).double()
+    U, _, Vh = torch.linalg.svd(torch.randn(8, 8, 8, dtype=sources.dtype))
+    D = U * torch.logspace(0, 4, 8) @ Vh @ sources
+
+    def likelihood(X, Y, D):
+        return torch.logaddexp(X @ D, -X @ D).mean(2).sum(1) - X.slogdet()[1]
+
+    result = tb.minimize(likelihood, torch.eye(8, dtype=D.dtype).repeat(8, 1, 1), data=[D])
+    assert result.converged.all()
+    assert (result.evaluations + result.hessian_products).double().mean() < 200
+
+
 def test_a_wide_fit_to_features_in_very_different_units_does_not_converge_early():
     """X's large entries meet small gradients, so norms overstate its rounding a millionfold."""
     white = torch.randn(24, 5, 60)
@@ -107,6 +136,28 @@ def test_stored_halves_go_on_to_the_minimum():
     assert [fields[f"point.space.{block}.half"].item() for block in range(2)] == [1, -1]
     assert optimizer.report.converged
     assert optimizer.report.loss < 1e-14
+
+
+def root_of_a_fixed_matrix():
+    root = torch.eye(3, dtype=torch.float64) + torch.arange(9.0).view(3, 3).sin() / 4
+    w = tb.parameter(torch.eye(3, dtype=root.dtype))
+    return w, closure_of(lambda: squares(tb.unpack(w)[0].matrix_power(2) - root @ root)), root
+
+
+def test_a_stored_ceiling_goes_on_to_the_minimum():
+    """The file has the pair and the state after 3 steps. Never rewrite it."""
+    stored = torch.load(FIXTURES / "ceiling.pt", weights_only=True)
+    w, closure, root = root_of_a_fixed_matrix()
+    w.data.copy_(stored["pair"])
+    optimizer = tb.optim.LBFGS([w])
+    optimizer.load_state_dict(stored["optimizer"])
+    optimizer.param_groups[0]["max_iter"] = 200
+    optimizer.step(closure)
+    states = (stored["optimizer"], optimizer.state_dict())
+    before, after = (each["state"][0]["fields"]["point.space.ceiling"] for each in states)
+    assert before == after < 10
+    assert optimizer.report.converged
+    assert relative_error(tb.unpack(w)[0], root) < 1e-7
 
 
 def test_a_half_whose_gradient_is_zero_only_at_the_start_is_not_ignored():

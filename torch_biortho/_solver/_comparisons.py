@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ._rows import Mask, Numbers, Rows, cached, some, stored
-from .spaces import Occasion, Space
+from .spaces import Move, Occasion, Space
 
 # Metrics are compared on each of the first trials, since the choice settles within about ten
 # steps. Later comparisons follow a changing point, twice as the count of trials doubles.
@@ -50,6 +50,12 @@ class Comparisons(Rows):
         """Any fall counts, whether or not the step is taken."""
         self.space.score(table, compared & fell)
         self.scored = self.scored | compared
+
+    def _learn(self, x: Tensor, move: Move, sizes: Numbers, moved: Mask) -> None:
+        self.space.learn(x, move, moved)
+        if some(gave_up := self.space.review_learning(sizes, moved)):
+            self.scored = self.scored | gave_up  # so that they choose another metric at once
+            self._count_afresh(gave_up)
 
     def _choose_metric(self, moved: Mask) -> Mask:
         """Returns the problems that switch."""

@@ -223,7 +223,7 @@ class Iterate(Comparisons):
         """Move to the trial, using it up. Returns who changed their metric, and who their scale."""
         survey, space = trial.survey, self.space
         if space.is_learning:
-            space.learn(self.x, trial.move, moved)
+            self._learn(self.x, trial.move, survey.sizes, moved)
         self.x = choose(moved, trial.x, self.x, reuse=True)
         self.egrad = choose(moved, trial.egrad, self.egrad, reuse=True)
         self.differential = choose(moved, trial.differential, self.differential, reuse=True)

@@ -1,24 +1,63 @@
-"""Square pairs whose loss is a quadratic of one half, and whose metric is learnt in its entries.
+"""Square pairs whose loss ignores one half, and whose metric is learnt in the other's entries.
 
 Least squares is then as quadratic for L-BFGS as it is without the constraint. A metric that is
 learnt for A instead stretches whatever direction X has shrunk in, since the loss hardly changes
 there, and so leads ever faster to a singular pair.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Numbers, choose, column, some
+from .._rows import Mask, Numbers, choose, column, pick, some, stored
 from ._space import Move, Occasion
 from ._straight import StraightPairs
 
+# A loss that is not quadratic leaves those entries once the pair's condition has grown so much.
+# It may have a barrier, as a likelihood does, and the relative metric follows that far better.
+_TOLERATED = 4.0
+# It also leaves them if their score is this far behind the best, which spares it the learning.
+_LAG = 1.5
+
 
 class OneSidedPairs(StraightPairs):
+    # The condition at which a problem gives up its `half`. None stands for all infinite.
+    ceiling: Numbers | None = stored("ceiling")
+
+    def allocate(self, x: Tensor) -> None:
+        super().allocate(x)
+        self.ceiling = None
+
+    def expect(self, keys: Collection[str]) -> None:
+        super().expect(keys)
+        if "ceiling" in keys and self.ceiling is None:
+            self.ceiling = np.full(len(self.scores), np.inf)
+
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
-        """Other losses would be lured from the relative metric, or led into a singular pair."""
-        half = super()._half_to_learn_in(x, egrad, occasion)
-        return half * occasion.is_quadratic(half != 0)
+        half = super()._half_to_learn_in(x, egrad, occasion) * occasion.scored
+        if some(curved := (half != 0) & ~occasion.is_quadratic(half != 0)):
+            self.expect(["ceiling"])
+            self._lower_ceiling(curved, np.finfo(float).max)  # the review gives it a value
+        return half
+
+    def review_learning(self, sizes: Numbers, moved: Mask) -> Mask:
+        if self.ceiling is None or self.half is None or self.learnt is None:
+            return super().review_learning(sizes, moved)
+        if not some(watched := moved & (self.half != 0) & (self.ceiling < np.inf)):
+            return watched
+        self._lower_ceiling(watched, _TOLERATED * (condition := self.condition(sizes)))
+        lags = self.scores[:, -1] < self.scores.max(1) - _LAG
+        if some(leaves := watched & (lags | (condition > self.ceiling))):
+            self.half = self.half * ~leaves
+            self.learnt.forget(leaves)
+            self._set_score(leaves, -np.inf)
+        return leaves
+
+    def _lower_ceiling(self, wanted: Mask, ceiling: Numbers | float) -> None:
+        assert self.ceiling is not None
+        self.ceiling = pick(wanted, np.fmin(self.ceiling, ceiling), self.ceiling)
 
     def _halves(self) -> Numbers | None:
         """`half`, for the problems that use the learnt metric. None stands for all 0."""
@@ -49,11 +88,8 @@ class OneSidedPairs(StraightPairs):
         return choose(halves != 0, self._drop(x, twice), a)
 
     def _secant(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:
-        s, old, new = self._lesson(move)
+        s, old, new = move[:3] if self.half is None else map(self._in_half, move[3:], move[:3])
         return self._matrices(s), self._matrices(new - old)
-
-    def _lesson(self, move: Move) -> tuple[Tensor, ...]:
-        return move[:3] if self.half is None else tuple(map(self._in_half, move[3:], move[:3]))
 
     def _in_half(self, ambient: Tensor, otherwise: Tensor) -> Tensor:
         assert self.half is not None
