@@ -70,7 +70,7 @@ class TrustRegion(Rows):
         self.stiffness = np.where(active, model.stiffness, self.stiffness)
         level, extent = progress.would_drift(at, model), progress.extent(at)
         confirmed = level | progress.is_confirmed_by(at, model)
-        moved, led_on = self._search(at, progress, hessian, step, active & ~level, last=confirmed)
+        moved, led_on = self._search(at, progress, hessian, step, active & ~level, confirmed)
         # A long step that led outward as predicted, for no gain, is on a tail with no minimum.
         outward = led_on & (progress.extent(at) > extent * (1 + progress.length / 4))
         confirmed &= ~outward | progress.has_levelled_off(at)
@@ -78,7 +78,7 @@ class TrustRegion(Rows):
         if some(stuck := active & ~moved & ~confirmed):
             hessian.most, reach = min(hessian.most, STIFF_PRODUCTS), at.reach
             step, _ = solve_model(at, progress, hessian, self.radius, stuck)
-            moved |= self._search(at, progress, hessian, step, stuck, last=stuck)[0]
+            moved |= self._search(at, progress, hessian, step, stuck, confirmed, once=True)[0]
             self.radius = np.where(stuck, np.inf, self.radius)
             active = active & ~(stuck & (at.reach < _REGAINED * reach))
         in_vain = progress.after_model(at, model, active, confirmed, led_on)
@@ -99,9 +99,10 @@ class TrustRegion(Rows):
         hessian: Hessian,
         step: Step,
         active: Mask,
-        last: Mask,
+        confirmed: Mask,
+        once: bool = False,
     ) -> tuple[Mask, Mask]:
-        """Shorten each step until the loss agrees, but not those that are a problem's `last`.
+        """Shorten each step until the loss agrees, unless it is a `confirmed` problem's last.
 
         Returns the problems that moved, and those whose long step went as predicted.
         """
@@ -120,7 +121,7 @@ class TrustRegion(Rows):
             if refusals == 0 and some(long := searching & (length > SHORT_STEP)):
                 gain = np.where(long, -t * step.slope * at.scale, np.nan)
                 lesson = trial.move.step, trial.differential.clone(), gain
-            if some(noisy := shows_noise(at, trial, searching & ~last)):
+            if some(noisy := shows_noise(at, trial, searching & ~confirmed)):
                 measure_noise(at, progress.first_loss, direction, trial, self.stiffness, noisy)
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.
@@ -131,7 +132,7 @@ class TrustRegion(Rows):
             # A negative curvature may be a difference's error, so the slope's own fall is enough.
             enough = _ACCEPTED * np.fmin(t * step.slope / predicted, 1).clip(0)
             accepted = searching & (ratio > enough) & (predicted < 0) & (length > 0)
-            searching = searching & ~(accepted | last | hidden & was_hidden)
+            searching = searching & ~(accepted | confirmed | once | hidden & was_hidden)
             searching &= (length > 4 * at.problem.eps) | np.isnan(trial.t)
 
             bent = searching & (refusals == 0) & ~hidden & np.isfinite(trial.slope)
