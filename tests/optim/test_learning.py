@@ -112,6 +112,16 @@ def test_the_easy_problems_of_a_batch_do_not_learn_with_the_hard_ones(method):
     torch.testing.assert_close(together.history["loss"][:20, ::2], easy.history["loss"][:20])
 
 
+def test_a_wide_pair_learns_mild_correlations_too():
+    """In the fixed metrics, the median is 79."""
+    R, Q = torch.matrix_exp(0.25 * torch.randn(2, 16, 10, 10, dtype=torch.float64))
+    X0 = torch.eye(3, 10, dtype=R.dtype).repeat(16, 1, 1)
+    result = tb.minimize(lambda X, Y, R, Q: squares(Q @ (R - Y @ X @ R)), X0, data=(R, Q))
+    assert result.converged.all()
+    assert relative_error(result.loss, least_misfit(Q @ R, 3)) < 1e-10
+    assert (result.evaluations + result.hessian_products).median() < 60
+
+
 def test_two_pairs_of_one_parameter_learn_beside_a_plain_one():
     D, w, b = correlated(8, 2), tb.parameter(orthonormal(2, 3, 8)), leaf([1.0, 2.0])
     report = solve(

@@ -1,4 +1,4 @@
-"""A pair learns the metric of a cost of one half in that half's own entries."""
+"""A pair learns its metric in the entries of one half, above all if its cost ignores the other."""
 
 import copy
 from pathlib import Path
@@ -10,7 +10,7 @@ from oracles import conditioned_pair, relative_error
 from solving import closure_of, each_way, squares
 
 import torch_biortho as tb
-from torch_biortho._solver.spaces import Block, Occasion, space_of
+from torch_biortho._solver.spaces import Block, Move, Occasion, space_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solvers"
 
@@ -41,7 +41,7 @@ def test_least_squares_takes_about_as_many_steps_as_without_the_constraint(half,
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 @pytest.mark.parametrize("half", [0, 1])
 def test_a_square_root_takes_about_as_many_steps_as_without_the_constraint(half, dtype):
-    """In the fixed metrics, it takes 50 to 130."""
+    """In the fixed metrics, the median is 43 to 55."""
     root = torch.matrix_exp(0.2 * torch.randn(8, 5, 5, dtype=dtype))
     result = tb.minimize(
         lambda X, Y, S: squares((X, Y)[half].matrix_power(2) - S),
@@ -51,6 +51,48 @@ def test_a_square_root_takes_about_as_many_steps_as_without_the_constraint(half,
     assert result.converged.all()
     assert relative_error((result.X, result.Y)[half], root) < 1e-6
     assert (result.evaluations + result.hessian_products).median() < 35
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.parametrize("back", [0.01, 1, 100])
+def test_a_fit_both_ways_on_correlated_data_learns_in_a_half_too(back, method):
+    """In the fixed metrics, the median is 74 to 164."""
+    A, mixing = torch.matrix_exp(0.25 * torch.randn(2, 8, 8, 8, dtype=torch.float64))
+    P = mixing @ torch.randn(8, 8, 40, dtype=A.dtype)
+    result = tb.minimize(
+        lambda X, Y, P, Q: squares(X @ P - Q) + back * squares(Y @ Q - P),
+        torch.eye(8, dtype=A.dtype).repeat(8, 1, 1),
+        data=(P, A @ P),
+        method=method,
+    )
+    assert result.converged.all()
+    assert relative_error(result.X, A) < 1e-6
+    assert (result.evaluations + result.hessian_products).median() < 50
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("half", [1, -1])
+def test_a_half_learns_from_the_gradient_through_the_inverse(half, dtype):
+    space = space_of(
+        [Block(0, tb.Biorthogonal(), (2, 3, 3), dtype)], (), torch.device("cpu"), "auto"
+    )
+    ends, W = torch.matrix_exp(0.3 * torch.randn(2, 2, 3, 3, dtype=dtype))
+
+    def pair_of(own):
+        return torch.stack([own, own.inverse().mH][::half])
+
+    def gradient(of, at):
+        at = at.detach().requires_grad_()
+        return torch.autograd.grad((W * of(at)).abs().pow(3).sum(), at)[0]
+
+    old, new = (space.flat(pair_of(end), 1) for end in ends)
+    egrads = [space.flat(gradient(torch.clone, pair_of(end)), 1) for end in ends]
+    space.allocate(old)
+    space.expect(["learnt.left", "half"])
+    space.half, unused = np.array([half]), old.new_zeros(1, space.coordinates)
+    s, y = space._secant(old, Move(unused, unused, unused, new - old, *egrads))
+    assert relative_error(s[0, 0], ends[1] - ends[0]) < 1e-12
+    assert relative_error(y[0, 0], gradient(pair_of, ends[1]) - gradient(pair_of, ends[0])) < 1e-12
 
 
 def test_a_likelihood_leaves_the_entries_as_its_pair_grows_ill_conditioned():

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 16
+_INTERFACE = 17
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (

@@ -22,7 +22,7 @@ class Learning(Space):
     """
 
     learnt: Kronecker | None = stored(LEARNT)
-    # 1 where a learner's loss uses only X, −1 where only Y, and otherwise 0. None stands for all 0.
+    # 1 where a problem learns in X's entries, −1 in Y's, and otherwise 0. None stands for all 0.
     half: Numbers | None = stored("half")
 
     def allocate(self, x: Tensor) -> None:
@@ -47,18 +47,26 @@ class Learning(Space):
 
     def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
         best = self.scores.max(1)
-        is_poor, half = occasion.scored & (best < _POOR_SCORE), np.zeros(len(best))
-        began = (is_poor | occasion.first) & self.has_choice
+        is_poor, half = self._is_poor(occasion, best), np.zeros(len(best))
+        began = (is_poor | (in_half := self._may_learn_in_half(occasion, best))) & self.has_choice
         if not (some(began) and some(began := began & ~self._learners())):
             return began
-        if some(first := began & occasion.first):
-            half = self._half_to_learn_in(x, egrad, occasion._replace(first=first))
+        if some(in_half := began & in_half):
+            own = occasion._replace(scored=in_half, first=in_half & occasion.first)
+            half = self._half_to_learn_in(x, egrad, own)
         if some(began := began & (is_poor | (half != 0))):
             self.expect(["learnt.left"])
             self._set_score(began, best)
             if some(half != 0):
                 self._learn_in(half)
         return began
+
+    def _is_poor(self, occasion: Occasion, best: Numbers) -> Mask:
+        """Where the best score of the fixed metrics calls for learning one."""
+        return occasion.scored & (best < _POOR_SCORE)
+
+    def _may_learn_in_half(self, occasion: Occasion, best: Numbers) -> Mask:
+        return occasion.first
 
     @abc.abstractmethod
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:

@@ -1,8 +1,8 @@
-"""Square pairs whose loss ignores one half, and whose metric is learnt in the other's entries.
+"""Square pairs whose metric is learnt in the entries of one half.
 
-Least squares is then as quadratic for L-BFGS as it is without the constraint. A metric that is
-learnt for A instead stretches whatever direction X has shrunk in, since the loss hardly changes
-there, and so leads ever faster to a singular pair.
+Least squares in X is then as quadratic for L-BFGS as it is without the constraint, and a loss of
+both halves is often close to that. A metric that is learnt for A instead stretches whatever
+direction X has shrunk in, if the loss hardly changes there, and so leads to a singular pair.
 """
 
 from collections.abc import Collection
@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Mask, Numbers, choose, column, pick, some, stored
+from .._rows import Mask, Numbers, choose, column, pick, read, some, stored
+from ._choice import LEAD
 from ._space import Move, Occasion
 from ._straight import StraightPairs
 
-# A loss that is not quadratic leaves those entries once the pair's condition has grown so much.
-# It may have a barrier, as a likelihood does, and the relative metric follows that far better.
+# Any loss but a quadratic of one half leaves those entries once the pair's condition has grown so
+# much. It may have a barrier, as a likelihood does, which the relative metric follows far better.
 _TOLERATED = 4.0
 # It also leaves them if their score is this far behind the best, which spares it the learning.
 _LAG = 1.5
@@ -35,11 +36,24 @@ class OneSidedPairs(StraightPairs):
         if "ceiling" in keys and self.ceiling is None:
             self.ceiling = np.full(len(self.scores), np.inf)
 
+    def _may_learn_in_half(self, occasion: Occasion, best: Numbers) -> Mask:
+        """Also once for any loss, as soon as the best score leaves room for a rival to lead."""
+        has_room = best < -LEAD
+        if self.ceiling is not None:
+            has_room &= np.isinf(self.ceiling)
+        return occasion.scored & (occasion.first | has_room)
+
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
-        half = super()._half_to_learn_in(x, egrad, occasion) * occasion.scored
-        if some(curved := (half != 0) & ~occasion.is_quadratic(half != 0)):
+        """After a first step the half that is alone, and later the one that moves the loss more."""
+        half = super()._half_to_learn_in(x, egrad, occasion)
+        is_firm = occasion.is_quadratic(half != 0)
+        if some(later := occasion.scored & ~occasion.first):
+            (effects,) = read(self._norms(egrad) * self._norms(x))
+            of_X, of_Y = effects.reshape(len(x), -1, 2).sum(1).T
+            half = np.where(later, np.where(of_X >= of_Y, 1, -1), half)
+        if some(on_trial := (half != 0) & ~is_firm):
             self.expect(["ceiling"])
-            self._lower_ceiling(curved, np.finfo(float).max)  # the review gives it a value
+            self._lower_ceiling(on_trial, np.finfo(float).max)  # the review gives it a value
         return half
 
     def review_learning(self, sizes: Numbers, moved: Mask) -> Mask:
@@ -88,8 +102,16 @@ class OneSidedPairs(StraightPairs):
         return choose(halves != 0, self._drop(x, twice), a)
 
     def _secant(self, x: Tensor, move: Move) -> tuple[Tensor, Tensor]:
-        s, old, new = move[:3] if self.half is None else map(self._in_half, move[3:], move[:3])
-        return self._matrices(s), self._matrices(new - old)
+        s, y = move.step, move.next_differential - move.differential
+        if self.half is not None:
+            change = self._total(x + move.chord, move.next_egrad) - self._total(x, move.egrad)
+            s, y = self._in_half(move.chord, s), self._in_half(change, y)
+        return self._matrices(s), self._matrices(y)
+
+    def _total(self, x: Tensor, egrad: Tensor) -> Tensor:
+        """Each half's gradient if the other follows it, as Φ − YᴴΨYᴴ for X."""
+        partners, gradients = self._pairs(x).flip(1), self._pairs(egrad)
+        return egrad - self.flat(partners @ gradients.flip(1).mH @ partners, len(x))
 
     def _in_half(self, ambient: Tensor, otherwise: Tensor) -> Tensor:
         assert self.half is not None

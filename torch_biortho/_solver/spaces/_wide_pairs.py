@@ -4,12 +4,15 @@ import numpy as np
 from torch import Tensor
 
 from ... import geometry
-from .._rows import Numbers, choose, column, dot, read, some
+from .._rows import Mask, Numbers, choose, column, dot, read, some
+from ._kronecker import has_diagonal_factor
 from ._pairs import Pairs
-from ._space import Gradient, Retreats, Share, Survey
+from ._space import Gradient, Occasion, Retreats, Share, Survey
 
 # A metric is a bad start if its steepest direction gains this many times less than the best one.
 _BLIND = 30
+# The score of a metric with c = 0.55. No fixed one undoes the data's correlations on the long side.
+_FAIR_SCORE = -1.5
 
 
 class WidePairs(Pairs):
@@ -46,6 +49,13 @@ class WidePairs(Pairs):
         blind = lopsided & ~(_BLIND * slope > reach * speed)
         self.metric = np.where(blind, self.metrics.index("invariant"), self.metric)
         return some(blind)
+
+    def _is_poor(self, occasion: Occasion, best: Numbers) -> Mask:
+        """Sooner where those correlations can be learnt, but not before a distance has shown."""
+        is_poor = super()._is_poor(occasion, best)
+        if has_diagonal_factor(*self.shape[-2:]):
+            return is_poor
+        return is_poor | occasion.scored & ~occasion.first & (best < _FAIR_SCORE)
 
     def swerve(self, x: Tensor, a: Tensor) -> Tensor | None:
         """The least change that cancels UV.

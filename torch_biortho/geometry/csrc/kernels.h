@@ -285,17 +285,19 @@ void learn(const Pair<T>& x, Row row) {
   const Factors<T> factors = row.all_factors<T>();
   const T *step = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
   const T *chord = row.take<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
-  if (const double leader = *row.take<double>(); leader != 0 && x.square()) {
-    const int own = leader > 0 ? 0 : half;
-    step = chord + own, old_e = old_egrad + own, e = egrad + own;
-  }
+  const double leader = *row.take<double>();
   const bool wanted = *row.take<bool>();
   const double rate = *row.take<double>(), pull = *row.take<double>();
   if (!wanted) return row.report({1, 1, 1});
   Matrix<T> first = x.scratch(), second = x.scratch();
   T *s = first.data, *y = second.data;
-  add<T>(x.square() ? y : s, e, -1, old_e, tangent);
-  if (!x.square()) x.lift(metric, factors, s, y);
+  if (!x.square()) {
+    add<T>(s, e, -1, old_e, tangent), x.lift(metric, factors, s, y);
+  } else if (leader != 0) {
+    step = chord + (leader > 0 ? 0 : half), x.change_in_half(leader < 0, chord, old_egrad, egrad, y);
+  } else {
+    add<T>(y, e, -1, old_e, tangent);
+  }
   for (int k = 0; k < x.matrices(); k++) {
     const Kronecker<T> learnt = x.learnt(factors, k);
     x.store(learnt.whitened_step(x.load(step + k * half, x.n)), s + k * half);

@@ -175,6 +175,17 @@ class Pair : public Layout<T> {
     store(product(adjoint(solve(product(load(x, n), Y), I)), V), x + half());
   }
 
+  // For a square pair: how the gradient of X (0) or Z (1) changes along a chord, if the other follows.
+  NOINLINE void change_in_half(int which, const T* chord, const T* old, const T* egrad, T* y) const {
+    const int own = which * half(), other = half() - own;
+    auto total = [&](const M& partner, const T* g) {
+      const M of_own = load(g + own, n);
+      return product(product(partner, transposed(load(g + other, n))), partner, -1, of_own.data);
+    };
+    const M& partner = which ? X : Z;
+    store(sum(total(sum(partner, 1, load(chord + other, n)), egrad), -1, total(partner, old)), y);
+  }
+
   // ‖YU‖ for an ambient step (U, V).
   NOINLINE T distortion(const T* step) const {
     return std::sqrt(squared_norm(product(adjoint(Z), load(step, n))));
