@@ -37,6 +37,15 @@ def solve(solver, parameters, loss_function, max_iter=2000, **options):
     return optimizer.report
 
 
+def resumed_lbfgs(state, parameters, closure, max_iter):
+    """After one more `step` from a stored `state_dict`."""
+    optimizer = tb.optim.LBFGS(parameters)
+    optimizer.load_state_dict(state)
+    optimizer.param_groups[0]["max_iter"] = max_iter
+    optimizer.step(closure)
+    return optimizer
+
+
 def pair_problem(r=4, n=4, dtype=torch.float64, batch=(), metric="euclidean"):
     """A parameter, its loss as a function of no arguments, and the minimising X."""
     cost, X0, answer = known_problem(r, n, dtype, batch)

@@ -9,7 +9,7 @@ import torch
 from oracles import conditioned_pair, relative_error
 from remote import DEVICE, RemoteDevice
 from sklearn.datasets import load_breast_cancer, load_wine
-from solving import METHODS, closure_of, leaf, solve, squares, thorough
+from solving import METHODS, closure_of, leaf, resumed_lbfgs, solve, squares, thorough
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, space_of
@@ -189,10 +189,9 @@ def test_a_stored_learnt_metric_goes_on_to_the_minimum(device):
     stored = torch.load(FIXTURES / "learnt_metric.pt", map_location=device, weights_only=True)
     w, D = tb.parameter(orthonormal(2, 3, 8)), stored["data"]
     w.data.copy_(stored["pair"])
-    optimizer = tb.optim.LBFGS([w])
-    optimizer.load_state_dict(stored["optimizer"])
-    optimizer.param_groups[0]["max_iter"] = 100
-    optimizer.step(closure_of(lambda: misfit(*tb.unpack(w), D)))
+    optimizer = resumed_lbfgs(
+        stored["optimizer"], [w], closure_of(lambda: misfit(*tb.unpack(w), D)), 100
+    )
     assert optimizer.report.converged.all()
     assert relative_error(optimizer.report.loss, least_misfit(D, 3)) < 1e-9
 
@@ -294,10 +293,7 @@ def test_a_stored_leading_half_goes_on_to_the_minimum():
     stored = torch.load(FIXTURES / "leading_half.pt", weights_only=True)
     w, closure, least = leading_run()
     w.data.copy_(stored["pair"])
-    optimizer = tb.optim.LBFGS([w])
-    optimizer.load_state_dict(stored["optimizer"])
-    optimizer.param_groups[0]["max_iter"] = 1000
-    optimizer.step(closure)
+    optimizer = resumed_lbfgs(stored["optimizer"], [w], closure, 1000)
     assert optimizer.report.loss / least - 1 < 1e-9
 
 

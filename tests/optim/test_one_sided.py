@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import conditioned_pair, relative_error
-from solving import closure_of, each_way, squares
+from solving import closure_of, each_way, resumed_lbfgs, squares
 
 import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, Move, Occasion, space_of
@@ -170,10 +170,7 @@ def test_stored_halves_go_on_to_the_minimum():
     parameters, closure = square_and_wide()
     for parameter, pair in zip(parameters, stored["pairs"]):
         parameter.data.copy_(pair)
-    optimizer = tb.optim.LBFGS(parameters)
-    optimizer.load_state_dict(stored["optimizer"])
-    optimizer.param_groups[0]["max_iter"] = 200
-    optimizer.step(closure)
+    optimizer = resumed_lbfgs(stored["optimizer"], parameters, closure, 200)
     fields = optimizer.state_dict()["state"][0]["fields"]
     assert [fields[f"point.space.{block}.half"].item() for block in range(2)] == [1, -1]
     assert optimizer.report.converged
@@ -191,10 +188,7 @@ def test_a_stored_ceiling_goes_on_to_the_minimum():
     stored = torch.load(FIXTURES / "ceiling.pt", weights_only=True)
     w, closure, root = root_of_a_fixed_matrix()
     w.data.copy_(stored["pair"])
-    optimizer = tb.optim.LBFGS([w])
-    optimizer.load_state_dict(stored["optimizer"])
-    optimizer.param_groups[0]["max_iter"] = 200
-    optimizer.step(closure)
+    optimizer = resumed_lbfgs(stored["optimizer"], [w], closure, 200)
     states = (stored["optimizer"], optimizer.state_dict())
     before, after = (each["state"][0]["fields"]["point.space.ceiling"] for each in states)
     assert before == after < 10

@@ -102,7 +102,7 @@ class TrustRegion(Rows):
         confirmed: Mask,
         once: bool = False,
     ) -> tuple[Mask, Mask]:
-        """Shorten each step until the loss agrees, unless it is a `confirmed` problem's last.
+        """Shorten each step until the loss agrees, unless it is `confirmed` or tried only `once`.
 
         Returns the problems that moved, and those whose long step went as predicted.
         """

@@ -10,7 +10,7 @@ from .._rows import Mask, Numbers, Rows, pick, stored
 # The weight that a metric's score keeps at each comparison: it reflects the last three or so.
 _MEMORY = 0.6
 # A switch costs a method what it has learnt, so a rival must lead by this much.
-LEAD = 0.5
+SWITCHING_LEAD = 0.5
 # The penalty for a step along which the loss is concave. A metric that fits such a step well feeds
 # the directions that grow fastest, and so leads towards a singular pair.
 _CONCAVE = 3.0
@@ -53,7 +53,7 @@ class MetricChoice(Rows):
 
     def choose_metric(self, wanted: Mask) -> Mask:
         """Returns the problems that switch."""
-        switched = wanted & (self.scores.max(1) > self.of_chosen(self.scores) + LEAD)
+        switched = wanted & (self.scores.max(1) > self.of_chosen(self.scores) + SWITCHING_LEAD)
         self.metric = np.where(switched, self.scores.argmax(1), self.metric)
         return switched
 

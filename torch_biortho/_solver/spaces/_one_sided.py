@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Mask, Numbers, choose, column, pick, read, some, stored
-from ._choice import LEAD
+from ._choice import SWITCHING_LEAD
 from ._space import Move, Occasion
 from ._straight import StraightPairs
 
@@ -38,7 +38,7 @@ class OneSidedPairs(StraightPairs):
 
     def _may_learn_in_half(self, occasion: Occasion, best: Numbers) -> Mask:
         """Also once for any loss, as soon as the best score leaves room for a rival to lead."""
-        has_room = best < -LEAD
+        has_room = best < -SWITCHING_LEAD
         if self.ceiling is not None:
             has_room &= np.isinf(self.ceiling)
         return occasion.scored & (occasion.first | has_room)
