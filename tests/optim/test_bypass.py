@@ -128,3 +128,15 @@ def test_the_half_that_leads_gets_its_pseudo_inverse(shape, device):
     found = with_least_partner(x, torch.tensor([[1, 0], [0, 1], [0, 0]], dtype=torch.bool))
     x[0, 1], x[1, 0] = x[0, 0].pinverse().mH, x[1, 1].pinverse().mH
     assert relative_error(found, x) < 1e-12
+
+
+def test_leaps_further_into_a_jam_do_not_keep_the_jump_from_its_turn():
+    U, values, Vh = torch.linalg.svd(torch.randn(300, 4, 4, dtype=torch.float64) / 2)
+    values[:, -1] = 0.003
+    T, X0 = U * values[:, None] @ Vh, torch.randn_like(U) / 2
+    X0[:, 0] *= (T.det() * X0.det()).sign()[:, None]
+    result = tb.minimize(
+        lambda X, Y, T: squares(X - T) + squares((X - T) ** 2), X0, data=[T], max_iter=250
+    )
+    assert result.converged.all()
+    assert relative_error(result.X, T) < 1e-6

@@ -175,10 +175,12 @@ class TrustRegion(Rows):
 
     def _check_outbound(self, at: Iterate, progress: Progress, jump: Accept, wanted: Mask) -> Mask:
         """A crawl far out may be on a tail, or have a shorter way out, back or past."""
-        moved = leap(at, progress, jump, self._hessian, wanted)
+        # A jam is no tail, though a leap further into it often gains a little, or finds it level.
+        moved = bypass(at, progress, jump, self._hessian, wanted)
+        moved |= leap(at, progress, jump, self._hessian, wanted & ~moved)
         left = wanted & ~moved & (progress.verdict == RUNNING)
         moved |= retreat(at, progress, jump, left & is_gaining(at, progress))
-        moved |= bypass(at, progress, jump, self._hessian, wanted & ~moved)  # a jam is no tail
+        moved |= bypass(at, progress, jump, self._hessian, wanted & ~moved & ~left)
         progress.settle(wanted, moved)
         self._look_for_bowl(at, progress, wanted & ~moved & crawls_in_vain(at, progress))
         return moved
