@@ -19,10 +19,6 @@ _MOST_COLUMNS, _MOST_WIDTH = 128, 2
 _OF_A_PROBLEM = (1, 2, 3)
 
 
-def has_diagonal_factor(r: int, n: int) -> bool:
-    return n > max(_MOST_COLUMNS, _MOST_WIDTH * r)
-
-
 class Kronecker(Rows):
     """Vectors are (rows, matrices, r, n), and each matrix has its own factors."""
 
@@ -31,7 +27,7 @@ class Kronecker(Rows):
 
     def __init__(self, like: Tensor) -> None:
         *batch, r, n = like.shape
-        self.is_diagonal = has_diagonal_factor(r, n)
+        self.is_diagonal = n > max(_MOST_COLUMNS, _MOST_WIDTH * r)
         R = like.new_ones(1, n) if self.is_diagonal else identity(like.mT)
         self._untaught = identity(like), R
         self.L, self.R = (factor.repeat(*batch, 1, 1) for factor in self._untaught)

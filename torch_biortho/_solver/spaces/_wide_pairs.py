@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ... import geometry
 from .._rows import Mask, Numbers, choose, column, dot, read, some
-from ._kronecker import has_diagonal_factor
 from ._pairs import Pairs
 from ._space import Gradient, Occasion, Retreats, Share, Survey
 
@@ -13,6 +12,8 @@ from ._space import Gradient, Occasion, Retreats, Share, Survey
 _BLIND = 30
 # The score of a metric with c = 0.55. No fixed one undoes the data's correlations on the long side.
 _FAIR_SCORE = -1.5
+# Beyond so many columns, a factor that has little to learn follows chance, and costs steps.
+_FEW_COLUMNS = 32
 
 
 class WidePairs(Pairs):
@@ -51,9 +52,9 @@ class WidePairs(Pairs):
         return some(blind)
 
     def _is_poor(self, occasion: Occasion, best: Numbers) -> Mask:
-        """Sooner where those correlations can be learnt, but not before a distance has shown."""
+        """Sooner for a small pair, but not before a distance has shown."""
         is_poor = super()._is_poor(occasion, best)
-        if has_diagonal_factor(*self.shape[-2:]):
+        if self.shape[-1] > _FEW_COLUMNS:
             return is_poor
         return is_poor | occasion.scored & ~occasion.first & (best < _FAIR_SCORE)
 

@@ -37,8 +37,14 @@ class Kronecker {
     const double eps = std::numeric_limits<T>::epsilon();
     const double trace = std::max<double>((dot(s, s) + dot(y, y)) / layout.parts, eps * eps);
     auto stretched = [&](const M& factor, const M& s, const M& y) {
+      const double shift = trace * layout.parts / s.cols;
+      if (2 * s.rows < s.cols) {
+        const M Z = stacked(s, 1, y), Zh = transposed(Z);
+        const M right = solve(shifted(product(Z, Zh), shift), stacked(s, -1, y));
+        return product(product(factor, Zh), right, rate, factor.data);
+      }
       const M of_s = product(adjoint(s), s), of_y = product(adjoint(y), y);
-      M gram = shifted(sum(of_s, 1, of_y), trace * layout.parts / s.cols);
+      M gram = shifted(sum(of_s, 1, of_y), shift);
       return product(factor, solve(std::move(gram), sum(of_s, -1, of_y)), rate, factor.data);
     };
     auto tamed = [&](const M& factor) {
@@ -63,6 +69,13 @@ class Kronecker {
   const M L, R;
 
   bool diagonal() const { return depth < layout.n; }
+
+  // A above factor·B, which has room where the two have fewer rows than a full R.
+  static M stacked(const M& A, T factor, const M& B) {
+    M both(A.pool, 2 * A.rows, A.cols);
+    std::copy_n(A.data, A.size(), both.data), scale<T>(both[A.rows], factor, B.data, B.size());
+    return both;
+  }
 
   // A diagonal is real.
   NOINLINE M by_columns(const M& A, bool divides) const {
