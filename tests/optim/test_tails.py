@@ -159,3 +159,16 @@ def test_a_power_tail_that_mixes_the_entries_diverges():
 
     report = solve(tb.optim.TrustRegion, [w], loss, max_iter=100)
     assert (report.status == tb.Status.DIVERGED).all()
+
+
+def test_a_row_of_a_square_pair_whose_labels_can_be_separated_diverges():
+    """Picked one by one, that row's entries were missed in about 7% of these."""
+    D = rotations(100, 4, torch.float32) * torch.logspace(0, 1.3, 4) @ torch.randn(100, 4, 40)
+    labels = torch.randn_like(D).sign()
+    labels[:, :1] = (torch.randn(100, 1, 4) @ D).sign()
+    result = tb.minimize(
+        lambda X, Y, D, labels: functional.softplus(-labels * (X @ D)).mean(2).sum(1),
+        0.2 * torch.randn(100, 4, 4),
+        data=(D, labels),
+    )
+    assert (result.status == tb.Status.DIVERGED).sum() >= 97

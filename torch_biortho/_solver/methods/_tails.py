@@ -36,7 +36,7 @@ def leap(
         if ray.is_whole and some(has_risen := left & (trial.change > at.noise)):
             rays.append(_opposed(ray, trial, has_risen))
             if some(has_risen := has_risen & may_be_judged(at, progress)):
-                rays.append(_falling_part(ray, trial, has_risen))
+                rays += _falling_parts(ray, trial, has_risen)
         moved |= _follow(ray, trial, progress, accept, left)
     if some(left := wanted & ~moved) and some(left := left & may_hide_tail(at, progress)):
         ray, trial = flat_ray(at, progress, hessian_at(at, left), left)
@@ -57,11 +57,14 @@ def _opposed(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
     return Ray(at, growth * (wanted & matches.any(1))[:, None], 0.0)
 
 
-def _falling_part(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
-    """Entries that have a minimum may hide others that have none. Those go on alone."""
-    x = ray.at.x
-    part = x * ((trial.egrad * trial.move.chord <= 0) & (x.abs() > 1))
-    return Ray(ray.at, ray.growth * (wanted & (read(dot(part, part))[0] > 0))[:, None], part)
+def _falling_parts(ray: Ray, trial: Trial, wanted: Mask) -> list[Ray]:
+    """Entries or rows that have a minimum may hide others that have none. Those go on alone."""
+    x, by_rows, slopes = ray.at.x, ray.at.space.sum_rows, trial.egrad * trial.move.chord
+    entries = x * ((slopes <= 0) & (x.abs() > 1))
+    rows = x * ((by_rows(slopes) <= 0) & (by_rows(x * x) > 1))
+    sizes = read(dot(entries, entries), dot(rows, rows) * (rows != entries).any(1))
+    parts = zip((entries, rows), sizes)
+    return [Ray(ray.at, ray.growth * (wanted & (size > 0))[:, None], part) for part, size in parts]
 
 
 def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:

@@ -312,6 +312,9 @@ class Product(Space):
     def sum_pieces(self, x: Tensor) -> Tensor:
         return torch.cat([block.sum_pieces(at) for block, at in self._each(x)], 1)
 
+    def sum_rows(self, x: Tensor) -> Tensor:
+        return torch.cat([block.sum_rows(at) for block, at in self._each(x)], 1)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         shares = self.ambient(share) if isinstance(share, Tensor) else [share] * len(self.blocks)
         parts = self._each(x, self._by_block(growth), shares)

@@ -361,6 +361,11 @@ class Space(MetricChoice, abc.ABC):
         """The sum (rows, pieces) of each piece of an ambient vector."""
         return x.view(len(x), self.pieces, -1).sum(2)
 
+    def sum_rows(self, x: Tensor) -> Tensor:
+        """An ambient vector in which each entry is the sum of its row, along the last dimension."""
+        rows = x.reshape(len(x), math.prod(self.shape[:-1]), -1)
+        return rows.sum(2, keepdim=True).expand_as(rows).reshape(x.shape)
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """x, with :func:`stretched` pieces where `growth` (rows, pieces) is not 0."""
         return x
