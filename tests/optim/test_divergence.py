@@ -549,6 +549,35 @@ def test_a_likelihood_whose_variance_vanishes_diverges(method, dtype):
     assert (result.status == tb.Status.DIVERGED).all()
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_rows_that_are_idle_in_both_halves_are_reset_within_their_span(dtype):
+    X = torch.randn(3, 5, 5, dtype=dtype)
+    X[:, 3] += 1e4 * X[:, 4]
+    pair, gradient = pack(X, X.inverse()), torch.randn(3, 2, 5, 5, dtype=dtype)
+    gradient[:, :, 3:] = 0
+    reset, is_symmetry = next(idle_jumps(pair, gradient, gradient))
+    assert is_symmetry
+    assert relative_error(reset[:, :, :3], pair[:, :, :3]) < 1e-8
+    assert torch.linalg.cond(reset[:, 0, 3:]).max() < 1.001
+    assert torch.allclose(reset[:, 0].det().sgn(), X.det().sgn())
+
+
+def test_a_fit_both_ways_of_some_rows_converges_though_the_others_drift():
+    """Without their reset, about one in seven said DIVERGED."""
+    U = torch.linalg.qr(torch.randn(48, 8, 8)).Q
+    A = U * torch.logspace(0, 2, 8) @ torch.randn(48, 8, 30)
+    T = 0.3 * torch.randn(48, 3, 8) @ A + torch.randn(48, 3, 30)
+
+    def cost(X, Y, A, T):
+        return squares(X[:, :3] @ A - T) + squares(Y[..., :3] @ T - A)
+
+    result = tb.minimize(cost, torch.randn(48, 8, 8), data=(A, T), max_iter=500)
+    assert result.converged.sum() >= 47
+    used = result.X[:, :3].double(), result.Y[..., :3].double()
+    polished = tb.minimize(cost, *used, data=(A.double(), T.double()))
+    assert (result.loss / polished.loss - 1)[result.converged].max() < 1e-3
+
+
 def test_an_idle_row_that_has_drifted_is_reset_without_touching_the_others():
     X = torch.randn(32, 4, 4) * torch.tensor([50, 1, 0.1, 0.01])[:, None]
     gradient = torch.randn(32, 2, 4, 4) * torch.tensor([0, 1, 30, 1000])[:, None]

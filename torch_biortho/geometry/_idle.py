@@ -1,4 +1,4 @@
-"""Jumps for a pair whose cost uses only some rows, or some columns, of one half.
+"""Jumps for a pair whose cost uses only some rows, or some columns, of one half or of both.
 
 The others are idle. They can fall into the span of the rest, and give a square det X either sign.
 """
@@ -29,15 +29,18 @@ def idle_jumps(x: Tensor, gradient: Tensor, elsewhere: Tensor) -> Iterator[tuple
     idle row from one that is at its optimum.
     """
     both = gradient + elsewhere.nan_to_num(0.0, 0.0, 0.0)
-    uses_Y = (norm(both.select(-3, 0), keepdim=True) == 0).unsqueeze(-3)
+    is_unused = norm(both, keepdim=True) == 0
+    uses_Y, uses_one = is_unused[..., :1, :, :], is_unused.any(-3)
+    both = both / norm(both, keepdim=True).masked_fill_(is_unused, 1)
 
     def swapped(pair: Tensor) -> Tensor:
         return torch.where(uses_Y, pair.flip(-3), pair)
 
     views: list[Callable[[Tensor], Tensor]] = [swapped, lambda pair: swapped(pair).mT]
-    idle_rows = [_idle_rows(view(both).select(-3, 0)) for view in views]
+    idle_rows = [_idle_rows(torch.cat(view(both).unbind(-3), -1)) for view in views]
     for view, (U, idle) in zip(views, idle_rows):  # each view is its own inverse
-        X = _reset(view(x), U, idle)
+        X, Yh = view(x).unbind(-3)
+        X = _reset(X, Yh.where(uses_one, X), U, idle)
         yield view(join(X, inverse(X))), True
     for view, (U, idle) in zip(views, idle_rows):
         X = _past_rank_loss(view(x), view(gradient).select(-3, 0), U, idle)
@@ -69,20 +72,20 @@ def _idle_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal combinations of X's rows, by falling gradient, and which of them have none."""
     # With the rows sorted by size, rounding does not mix a small one with the large ones.
     order = norm(gradient, -1, keepdim=True).argsort(-2, descending=True)
-    U, values, _ = torch.linalg.svd(gradient.nan_to_num().take_along_dim(order, -2))
+    U, values, _ = torch.linalg.svd(gradient.nan_to_num().take_along_dim(order, -2), False)
     U = U.take_along_dim(order.argsort(-2), -2)
     rounding = U.shape[-1] * torch.finfo(U.dtype).eps * values[..., :1]
     return U, (values <= rounding).unsqueeze(-2)
 
 
-def _reset(x: Tensor, U: Tensor, idle: Tensor) -> Tensor:
-    """Make X's idle rows orthogonal to the others, and of a usual length.
+def _reset(X: Tensor, source: Tensor, U: Tensor, idle: Tensor) -> Tensor:
+    """With P the projector onto the idle rows, replace PX by the scaled polar factor of P·source.
 
-    With P the projector onto those, the rows of PYᴴ are orthogonal to the others. Their polar
-    factor replaces PX, which keeps the sign of det X.
+    That keeps the sign of det X. From Yᴴ, they become orthogonal to the other rows. From X itself
+    they keep their span, and so leave the other rows of Yᴴ as they are.
     """
-    (X, Yh), P = x.unbind(-3), (U * idle) @ U.mH
-    left, _, right = torch.linalg.svd((P @ Yh).nan_to_num())
+    P = (U * idle) @ U.mH
+    left, _, right = torch.linalg.svd((P @ source).nan_to_num())
     X = X - P @ X
     return X + (left * idle.flip(-1)) @ right * (norm(X, keepdim=True) / X.shape[-1] ** 0.5)
 
@@ -96,7 +99,7 @@ def _past_rank_loss(x: Tensor, gradient: Tensor, U: Tensor, idle: Tensor) -> Ten
     # The geometric mean of X's extreme singular values: well past the least, and small beside X.
     length = (norm(X, keepdim=True) / norm(Yh, keepdim=True)).sqrt()
     moved = X - gradient * (length / norm(gradient, keepdim=True))
-    moved = _reset(join(moved, inverse(moved)), U, idle)
+    moved = _reset(moved, inverse(moved).mH, U, idle)
     before, after = torch.linalg.slogdet(torch.stack([X, moved]))[0]
     crossed, idlest = (before * after.conj()).real < 0, U[..., -1:]
     return moved - 2 * crossed[..., None, None] * idlest @ (idlest.mH @ moved)
