@@ -29,9 +29,10 @@ def idle_jumps(x: Tensor, gradient: Tensor, elsewhere: Tensor) -> Iterator[tuple
     idle row from one that is at its optimum.
     """
     both = gradient + elsewhere.nan_to_num(0.0, 0.0, 0.0)
-    is_unused = norm(both, keepdim=True) == 0
+    sizes = norm(both, keepdim=True)
+    is_unused = sizes == 0
     uses_Y, uses_one = is_unused[..., :1, :, :], is_unused.any(-3)
-    both = both / norm(both, keepdim=True).masked_fill_(is_unused, 1)
+    both = both / sizes.masked_fill(is_unused, 1)
 
     def swapped(pair: Tensor) -> Tensor:
         return torch.where(uses_Y, pair.flip(-3), pair)
@@ -72,7 +73,8 @@ def _idle_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal combinations of X's rows, by falling gradient, and which of them have none."""
     # With the rows sorted by size, rounding does not mix a small one with the large ones.
     order = norm(gradient, -1, keepdim=True).argsort(-2, descending=True)
-    U, values, _ = torch.linalg.svd(gradient.nan_to_num().take_along_dim(order, -2), False)
+    rows = gradient.nan_to_num().take_along_dim(order, -2)
+    U, values, _ = torch.linalg.svd(rows, full_matrices=False)
     U = U.take_along_dim(order.argsort(-2), -2)
     rounding = U.shape[-1] * torch.finfo(U.dtype).eps * values[..., :1]
     return U, (values <= rounding).unsqueeze(-2)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
-from .._rows import Mask, Numbers, every
+from .._rows import Mask, Numbers
 from ._alone import AlonePairs
 from ._flat import LONGEST_STEP
 from ._kronecker import PULL, RATE
@@ -15,7 +15,7 @@ from ._leading import ALONE, LEAD, LEAD_RATE, MOST_LEAD
 from ._learning import LEARNT
 from ._one_sided import OneSidedPairs
 from ._pairs import TOWARDS_POLE, Pairs
-from ._space import Distance, Move, Survey
+from ._space import Distance, Move, Survey, unless_whole
 
 # From this size, `eigh` beats the kernel on wide and complex pairs.
 _EIGH_FROM = 64
@@ -138,7 +138,7 @@ class CompiledSquare(Compiled, OneSidedPairs):
         if (sides := self._sides()) is not None and sides.numpy()[active].any():
             return super().advance(x, direction, t, active)
         step, moved, share = self.kernels.advance(x, direction, t, active, TOWARDS_POLE)
-        return step, moved, None if every(share == 1.0) else share, direction
+        return step, moved, unless_whole(share), direction
 
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         return self.kernels.push(x, a)
@@ -160,10 +160,10 @@ class CompiledWide(Compiled, AlonePairs):
     def _advance_both(self, x: Tensor, *along: Any) -> tuple[Any, ...]:
         given = (x, *self.chosen_metric(), *along, TOWARDS_POLE)
         step, moved, heading, share = self.kernels.swerve_and_advance(*given)
-        return step, moved, None if every(share == 1.0) else share, heading
+        return step, moved, unless_whole(share), heading
 
     def _advance_alone(self, x: Tensor, direction: Tensor, t: Numbers, alone: Mask) -> Any:
         assert self.half is not None
         given = (x, direction, t, self.half * alone, LONGEST_STEP)
         step, moved, share = self.kernels.advance_alone(*given)
-        return step, moved, None if every(share == 1.0) else share
+        return step, moved, unless_whole(share)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...geometry import Kernels, norm
-from .._rows import Mask, Numbers, dot, every, stored
-from ._space import Gradient, Move, Retreats, Share, Space, Survey, stretched
+from .._rows import Mask, Numbers, dot, stored
+from ._space import Gradient, Move, Retreats, Share, Space, Survey, stretched, unless_whole
 
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}
@@ -103,7 +103,7 @@ class CompiledFlat(Flat):
     def advance(self, x: Tensor, direction: Tensor, t: Numbers, active: Mask) -> tuple[Any, ...]:
         given = (x, self.typical, direction, t, active, LONGEST_STEP)
         step, moved, share = self._kernels.flat_advance(*given)
-        return step, moved, None if every(share == 1.0) else share, direction
+        return step, moved, unless_whole(share), direction
 
     def examine(self, x: Tensor, *vectors: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
         chord, table = self._kernels.flat_examine(x, self.typical, *vectors)

@@ -45,7 +45,9 @@ class OneSidedPairs(StraightPairs):
 
     def _half_to_learn_in(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Numbers:
         """After a first step the half that is alone, and later the one that moves the loss more."""
-        half = super()._half_to_learn_in(x, egrad, occasion)
+        half = np.zeros(len(x))
+        if some(occasion.first):
+            half = super()._half_to_learn_in(x, egrad, occasion)
         is_firm = occasion.is_quadratic(half != 0)
         if some(later := occasion.scored & ~occasion.first):
             (effects,) = read(self._norms(egrad) * self._norms(x))

@@ -77,6 +77,11 @@ def if_finite(x: Tensor, old: Tensor, share: Tensor | None) -> tuple[Tensor, Ten
     return torch.where(sound.unsqueeze(1), x, old), share
 
 
+def unless_whole(share: Numbers) -> Numbers | None:
+    """A kernel's share of a step, as `Space.advance` returns it."""
+    return None if every(share == 1.0) else share
+
+
 def stretched(pieces: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
     """Multiply a share of each piece by its problem's factor, or divide it if `growth` < 0."""
     factors = column((factor ** np.sign(growth.T)).T.ravel(), pieces)
