@@ -53,6 +53,10 @@ def pair_problem(r=4, n=4, dtype=torch.float64, batch=(), metric="euclidean"):
     return w, lambda: cost(*tb.unpack(w)), answer
 
 
+def rotations(count, n, dtype=torch.float64):
+    return torch.linalg.qr(torch.randn(count, n, n, dtype=dtype)).Q
+
+
 def squares(M):
     return (M * M.conj()).real.sum((-2, -1))
 

@@ -13,6 +13,7 @@ import torch_biortho as tb
 from torch_biortho._solver.spaces import Block, Move, Occasion, space_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "solvers"
+CPU = torch.device("cpu")
 
 
 def regression(count, dtype=torch.float64):
@@ -73,9 +74,7 @@ def test_a_fit_both_ways_on_correlated_data_learns_in_a_half_too(back, method):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 @pytest.mark.parametrize("half", [1, -1])
 def test_a_half_learns_from_the_gradient_through_the_inverse(half, dtype):
-    space = space_of(
-        [Block(0, tb.Biorthogonal(), (2, 3, 3), dtype)], (), torch.device("cpu"), "auto"
-    )
+    space = space_of([Block(0, tb.Biorthogonal(), (2, 3, 3), dtype)], (), CPU, "auto")
     ends, W = torch.matrix_exp(0.3 * torch.randn(2, 2, 3, 3, dtype=dtype))
 
     def pair_of(own):
@@ -107,6 +106,19 @@ def test_a_likelihood_leaves_the_entries_as_its_pair_grows_ill_conditioned():
     result = tb.minimize(likelihood, torch.eye(8, dtype=D.dtype).repeat(8, 1, 1), data=[D])
     assert result.converged.all()
     assert (result.evaluations + result.hessian_products).double().mean() < 200
+
+
+def test_a_half_is_given_up_once_a_fixed_metric_is_far_ahead():
+    """Both pairs are the identity, well below their ceilings."""
+    space = space_of([Block(0, tb.Biorthogonal(), (2, 3, 3), torch.float64)], (), CPU, "auto")
+    space.allocate(torch.eye(3, dtype=torch.float64).repeat(2, 2, 1).flatten(1))
+    space.expect(["learnt.left", "half", "ceiling"])
+    space.half, space.ceiling = np.ones(2), np.full(2, 4.0)
+    space.scores = np.array([[-3, -3, -1, -2], [-3, -3, -1, -3.0]])
+    gave_up = space.review_learning(np.full((2, 2), 3**0.5), np.ones(2, dtype=bool))
+    assert gave_up.tolist() == [False, True]
+    assert space.half.tolist() == [1, 0]
+    assert space.scores[:, -1].tolist() == [-2, -np.inf]
 
 
 def test_a_wide_fit_to_features_in_very_different_units_does_not_converge_early():

@@ -16,9 +16,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "solvers" / "journal.pt"
 PAUSED = torch.tensor([tb.Status.MAX_EVAL, tb.Status.MAX_TIME], device="cpu")
 
 
-def stiff_fit(
-    dtype=torch.float64,
-):
+def stiff_fit(dtype=torch.float64):
     """A pair and a plain vector with 15 variables, their loss, and its minimum, which is 1."""
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(15, 15, generator=generator, device="cpu").to(torch.empty(0).device)

@@ -2,13 +2,9 @@
 
 import pytest
 import torch
-from solving import leaf, solve, squares
+from solving import leaf, rotations, solve, squares
 
 import torch_biortho as tb
-
-
-def rotations(count, n):
-    return torch.linalg.qr(torch.randn(count, n, n, dtype=torch.float64)).Q
 
 
 def pham(X, Y, C):

@@ -2,14 +2,10 @@
 
 import pytest
 import torch
-from solving import each_float, each_solver, leaf, solve, squares
+from solving import each_float, each_solver, leaf, rotations, solve, squares
 from torch.nn import functional
 
 import torch_biortho as tb
-
-
-def rotations(count, n, dtype):
-    return torch.linalg.qr(torch.randn(count, n, n, dtype=dtype)).Q
 
 
 def mixed_groups(dtype, count=6):
