@@ -13,6 +13,8 @@ from ._objective import Halt
 from ._problem import Problem
 from ._report import Report, Status
 from ._rows import Mask, Rows, every, rows_of, some, upload
+from ._run import Run
+from ._second_start import hold_back, is_held_back, start_again
 from ._settings import Settings
 from ._termination import RUNNING
 
@@ -21,6 +23,8 @@ _COMPACT_BELOW = 0.6
 # The two orders of steps take turns of at least this many calls, and of half the calls so far, so
 # that neither starves under a limit and second-order steps serve many problems at once.
 _SHORTEST_TURN = 16
+# Second starts are long, so they wait for each other: up to so many calls, which then double.
+_SHORTEST_WAIT = 256
 
 # Called at the start, and whenever a problem has moved. May raise `Halt`.
 Observer = Callable[["Solve"], None]
@@ -37,6 +41,7 @@ class Solve:
         self._last_iteration = self.run.progress.iterations + settings.max_iter
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
         self._second_order_turn, self._turn_ends = False, _SHORTEST_TURN
+        self._wait_ends = _SHORTEST_WAIT
 
     def finish(self, observers: Sequence[Observer]) -> int:
         """Run until every problem has a status. The parameters end at the accepted points.
@@ -60,6 +65,10 @@ class Solve:
     def _advance(self, running: Mask) -> Mask:
         """One round of the problems whose turn it is. Returns those that moved."""
         run, calls = self.run, self.problem.calls
+        if some(held := running & is_held_back(run.progress)):
+            running = running ^ held
+            if calls >= self._wait_ends or not some(running):
+                return self._advance_resumably(self._start_again, held)
         first, second = running, run.progress.second_order
         if not (some(second) and some(second := running & second)):
             self._second_order_turn = False
@@ -69,18 +78,18 @@ class Solve:
             self._second_order_turn = not self._second_order_turn
             self._turn_ends = calls + max(_SHORTEST_TURN, calls // 2)
         if self._second_order_turn:
-            return self._advance_resumably(second)
+            return self._advance_resumably(self._advance_second_order, second)
         assert run.search is not None
         return run.search.advance(run.at, run.progress, first)
 
-    def _advance_resumably(self, active: Mask) -> Mask:
+    def _advance_resumably(self, advance: Callable[[Mask], Mask], active: Mask) -> Mask:
         """A round that a limit cuts short goes on record, and then takes effect only when whole."""
         problem, before = self.problem, self.run
         if (journal := self._journal) is not None:
             self.run = before.take(np.arange(len(active)))
         problem.journal, self._journal = journal, None
         try:
-            return self._advance_second_order(active)
+            return advance(active)
         except Halt as halt:
             if journal is not None or halt.status in (Status.MAX_EVAL, Status.MAX_TIME):
                 self.run, self._journal = before, journal or Journal(problem.work)
@@ -88,18 +97,22 @@ class Solve:
         finally:
             problem.journal = None
 
+    def _start_again(self, held: Mask) -> Mask:
+        self.expose()
+        moved = start_again(self.run, self.settings, held)
+        self._wait_ends = max(self._wait_ends, 2 * self.problem.calls)
+        return moved
+
     def _advance_second_order(self, active: Mask) -> Mask:
         run = self.run
         if every(active) or not run.at.space.separable:
-            return run.region.advance(run.at, run.progress, active)
+            return _second_order_round(run, active)
         self.expose()
-        rows = rows_of(active)
-        at, progress, region = run.at.take(rows), run.progress.take(rows), run.region.take(rows)
+        part = run.part(rows := rows_of(active))
         try:
-            return region.advance(at, progress, active[rows])
+            return _second_order_round(part, active[rows])
         finally:
-            run.at, run.progress = run.at.put(rows, at), run.progress.put(rows, progress)
-            run.region = run.region.put(rows, region)
+            run.replace(rows, part)
 
     def _still_running(self) -> Mask:
         run, progress = self.run, self.run.progress
@@ -173,3 +186,9 @@ class Solve:
     def _notify(self, observers: Sequence[Observer]) -> None:
         for observer in observers:
             observer(self)
+
+
+def _second_order_round(run: Run, active: Mask) -> Mask:
+    moved = run.region.advance(run.at, run.progress, active)
+    hold_back(run.at, run.progress, active, moved)
+    return moved

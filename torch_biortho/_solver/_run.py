@@ -1,5 +1,7 @@
 """All that a solver knows about some problems."""
 
+import copy
+
 import numpy as np
 
 from ._iterate import Iterate
@@ -25,6 +27,17 @@ class Run(Rows):
         self.progress = Progress(at, *tolerances, method.leaves_saddles, method.impatient)
         self.progress.second_order = np.full(len(at.x), method.direction is None)
         self.search = method.direction and LineSearch(at, method.direction(at, settings))
+
+    def part(self, rows: np.ndarray) -> "Run":
+        """A copy of these problems without their search, whose history is most of a state."""
+        part = copy.copy(self)
+        part.search = None
+        return part.take(rows)
+
+    def replace(self, rows: np.ndarray, part: "Run") -> None:
+        """Put such a part in the place of these problems."""
+        self.at, self.progress = self.at.put(rows, part.at), self.progress.put(rows, part.progress)
+        self.region = self.region.put(rows, part.region)
 
     @classmethod
     def begun(cls, at: Iterate, settings: Settings) -> "Run":

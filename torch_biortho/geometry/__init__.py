@@ -6,6 +6,7 @@ are public.
 
 from ._balance import (
     balanced,
+    evened,
     less_singular,
     mirrored,
     more_oblique,
@@ -78,6 +79,7 @@ __all__ = [
     "as_tensor",
     "autocast_is_on",
     "balanced",
+    "evened",
     "checked_point",
     "defect",
     "factorise",

@@ -17,6 +17,13 @@ def balanced(x: Tensor) -> Iterator[Tensor]:
         yield with_partner(*pair.unbind(-3))
 
 
+def evened(x: Tensor) -> Tensor:
+    """The best conditioned pairs whose X has the same row space, volume and orientation."""
+    L, rows = orthonormalise(x.select(-3, 0))
+    scale = L.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).exp()[..., None, None]
+    return torch.stack([rows * scale, rows / scale], dim=-3)
+
+
 def with_partner(X: Tensor, Yh: Tensor) -> Tensor:
     """X and Y(XY)⁻¹."""
     return torch.stack([X, solve(Yh @ X.mH, Yh)], dim=-3)

@@ -259,6 +259,9 @@ class Pairs(Learning):
         # A pair that has strayed close to singular finds no way back by steps.
         yield self.flat(geometry.less_singular(self._pairs(x)), len(x)), False
 
+    def evened(self, x: Tensor) -> Tensor:
+        return self.flat(geometry.evened(self._pairs(x)), len(x))
+
     def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
         """The half that has grown more is stretched, and the other follows it."""
         pairs, (of_X, of_Y) = self._pairs(x), growth.reshape(-1, 2).T

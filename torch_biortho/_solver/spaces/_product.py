@@ -305,6 +305,9 @@ class Product(Space):
             for part, is_symmetry in block.retreats(parts[number], gradients[number], own):
                 yield whole(number, part), is_symmetry
 
+    def evened(self, x: Tensor) -> Tensor:
+        return torch.cat([block.evened(at) for block, at in self._each(x)], 1)
+
     def scale_pieces(self, x: Tensor, factors: Numbers) -> Tensor:
         parts = self._each(x, self._by_block(factors))
         return torch.cat([block.scale_pieces(*own) for block, *own in parts], 1)

@@ -357,6 +357,10 @@ class Space(MetricChoice, abc.ABC):
         """Smaller points, each with whether it lies along a symmetry that costs often have."""
         return iter(())
 
+    def evened(self, x: Tensor) -> Tensor:
+        """x, with a perfectly conditioned pair in the place of each of its own."""
+        return x
+
     def scale_pieces(self, x: Tensor, factors: Numbers) -> Tensor:
         """An ambient vector, with each piece multiplied by its factor (rows, pieces)."""
         pieces = x.view(factors.size, -1)
