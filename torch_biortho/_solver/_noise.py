@@ -15,6 +15,8 @@ _JITTERS = 4
 _NOISE_MARGIN = 4
 # The share of a step at which noise is as large as before, and smooth terms are not.
 _NEARER = 1 / 8
+# The finest step changes the loss by so many times what rounding does.
+_ABOVE_ROUNDING = 8
 # An error above this share of the loss is a sharp feature of it, and no noise.
 _MOST_NOISE = 0.01
 
@@ -55,7 +57,7 @@ def measure_noise(
     def error(of: Trial) -> Numbers:
         return of.change - of.t * (of.first_slope + of.slope) / 2
 
-    def error_at(share: float, problems: Mask) -> Numbers:
+    def error_at(share: Numbers | float, problems: Mask) -> Numbers:
         return error(at.attempt(direction, share * trial.t, problems, lazy=False))
 
     ahead, behind, near = error(trial), error_at(-1, wanted), error_at(_NEARER, wanted)
@@ -70,4 +72,8 @@ def measure_noise(
     # What the far samples have beyond the near one's margin is a smooth term on top of the noise.
     sample = np.fmin(np.abs(ahead + behind), _NOISE_MARGIN * np.abs(near))
     noise = np.minimum(_NOISE_MARGIN * sample, most)
+    # Features far finer than the step look like noise, but a step that is finer still is exact.
+    share = _ABOVE_ROUNDING * at.rounding / np.abs(trial.t * trial.first_slope)
+    if some(finer := wanted & (noise > at.noise) & (share < _NEARER)):
+        wanted = wanted & ~(finer & (np.abs(error_at(share, finer)) <= at.rounding))
     at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))

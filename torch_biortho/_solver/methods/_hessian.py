@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from .._growth import RESOLVED
 from .._iterate import Iterate
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 
@@ -20,6 +21,8 @@ _SEARCH_SHARE, _SEARCH_PRODUCTS = 0.2, 15
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
 # each time to no less than this share.
 _TOO_BIASED, _SHORTENINGS, _SHORTEST = 10, 2, 0.01
+# That is worth an evaluation if the bias is above this share, or its error above the whole loss.
+_GROSS = 0.1
 
 
 class Hessian:
@@ -30,6 +33,7 @@ class Hessian:
         problem, self.at = at.problem, at
         self._x, self._egrad, self._scale = at.x, at.egrad, column(at.scale, at.x)
         self._loss, self._error_allowed = at.loss, np.maximum(np.abs(at.loss), at.noise)
+        self._noise = at.noise
         self._exact = problem.euclidean_hessian(at.x, at.index) if exact else None
         # The square root balances that error against the bias of a difference.
         length = np.sqrt(np.fmax(error, problem.eps)).clip(max=_LONGEST_DIFFERENCE)
@@ -68,7 +72,7 @@ class Hessian:
         return ambient
 
     def _difference(self, a: Tensor, h: Tensor, wanted: Mask) -> tuple[Tensor, Numbers, Mask]:
-        """Also returns its relative bias, and whether the error behind that exceeds the loss.
+        """Also returns its relative bias, and whether that matters and is no noise.
 
         On a quadratic, the slopes at the two ends would give the loss's change exactly.
         """
@@ -77,7 +81,9 @@ class Hessian:
         chord, change = x - self._x, egrad - self._egrad
         losses, slope, rise = read(loss, dot(chord, self._egrad), dot(chord, change))
         error = np.abs(losses - self._loss - slope - rise / 2)
-        return change * self._scale / h, error / np.abs(rise / 2), error > self._error_allowed
+        bias = np.where(np.isfinite(losses), error / np.abs(rise / 2), np.inf)  # or past a wall
+        is_gross = (bias > _GROSS) & ~(error <= RESOLVED * self._noise)
+        return change * self._scale / h, bias, is_gross | (error > self._error_allowed)
 
     def holds_further_out(self, a: Tensor, curvature: Numbers, wanted: Mask) -> Mask:
         """Whether a longer difference agrees, though it has more bias and less noise."""

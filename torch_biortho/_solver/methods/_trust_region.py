@@ -128,7 +128,8 @@ class TrustRegion(Rows):
             hidden = (-predicted < 10 * at.noise) & (trial.change <= at.noise)
             believed = (refusals == 0) | (trial.slope >= 0.9 * trial.first_slope)
             by_slopes = np.where(believed, t * (trial.first_slope + trial.slope) / 2, np.nan)
-            ratio = np.where(hidden, by_slopes / predicted, ratio)
+            beyond_noise = np.where(trial.change < -at.noise, trial.change + at.noise, np.nan)
+            ratio = np.where(hidden, np.fmin(by_slopes, beyond_noise) / predicted, ratio)
             # A negative curvature may be a difference's error, so the slope's own fall is enough.
             enough = _ACCEPTED * np.fmin(t * step.slope / predicted, 1).clip(0)
             accepted = searching & (ratio > enough) & (predicted < 0) & (length > 0)
