@@ -69,13 +69,13 @@ def test_a_tail_keeps_the_end_of_its_first_start():
 
 
 def test_a_failure_does_not_wait_for_the_end_of_a_slow_problem():
-    """The first pair falls without end. The second has a long valley, and uses up the calls."""
+    """The first pair is on a tail. The second has a long valley, and uses up the calls."""
 
     def cost(X, Y, slow):
         x = X.flatten(1)
         valley = 1e8 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (x[:, 0] - 4) ** 2
         valley = valley + x[:, 2] ** 2 + (x[:, 3] - 1) ** 2
-        return torch.where(slow, valley, x[:, 0].square().log() + (x[:, 3] - 1) ** 2)
+        return torch.where(slow, valley, squares(X @ X.new_ones(2, 2).triu() @ Y))
 
     X0, slow = torch.eye(2, dtype=torch.float64).repeat(2, 1, 1), torch.tensor([False, True])
     result = tb.minimize(cost, X0, data=[slow], max_eval=600)

@@ -47,11 +47,11 @@ def measure_noise(
     trial: Trial,
     stiffness: Numbers,
     wanted: Mask,
-) -> None:
+) -> Mask:
     """Compare values with slopes, at the trial, at its mirror image and much nearer.
 
     A wrong gradient's errors cancel between the two sides, and a smooth loss's fall at least
-    with the square of the step. Noise does neither.
+    with the square of the step. Noise does neither. Returns the problems that proved exact.
     """
 
     def error(of: Trial) -> Numbers:
@@ -74,6 +74,7 @@ def measure_noise(
     noise = np.minimum(_NOISE_MARGIN * sample, most)
     # Features far finer than the step look like noise, but a step that is finer still is exact.
     share = _ABOVE_ROUNDING * at.rounding / np.abs(trial.t * trial.first_slope)
-    if some(finer := wanted & (noise > at.noise) & (share < _NEARER)):
-        wanted = wanted & ~(finer & (np.abs(error_at(share, finer)) <= at.rounding))
-    at.note_noise(np.where(wanted, np.fmax(at.measured_noise, noise), at.measured_noise))
+    if some(is_exact := wanted & (noise > at.noise) & (share < _NEARER)):
+        is_exact &= np.abs(error_at(share, is_exact)) <= at.rounding
+    at.note_noise(np.fmax(at.measured_noise, np.where(wanted & ~is_exact, noise, 0)))
+    return is_exact

@@ -107,7 +107,7 @@ class TrustRegion(Rows):
         Returns the problems that moved, and those whose long step went as predicted.
         """
         t, searching = np.ones(len(active)), active & (step.length > 0)
-        moved, led_on, was_hidden = np.zeros((3, len(active)), dtype=bool)
+        moved, led_on, was_hidden, is_exact = np.zeros((4, len(active)), dtype=bool)
         bend, lesson = torch.zeros_like(step.vector), None
         for refusals in range(_MAX_REFUSALS):
             if not some(searching):
@@ -121,8 +121,10 @@ class TrustRegion(Rows):
             if refusals == 0 and some(long := searching & (length > SHORT_STEP)):
                 gain = np.where(long, -t * step.slope * at.scale, np.nan)
                 lesson = trial.move.step, trial.differential.clone(), gain
-            if some(noisy := shows_noise(at, trial, searching & ~confirmed)):
-                measure_noise(at, progress.first_loss, direction, trial, self.stiffness, noisy)
+            if some(noisy := shows_noise(at, trial, searching & ~confirmed & ~is_exact)):
+                is_exact |= measure_noise(
+                    at, progress.first_loss, direction, trial, self.stiffness, noisy
+                )
             # Where noise hides the change, the slopes give it. After a refusal they must also show
             # curvature: a wrong gradient would otherwise pass once its steps are short enough.
             hidden = (-predicted < 10 * at.noise) & (trial.change <= at.noise)
