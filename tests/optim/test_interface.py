@@ -216,3 +216,41 @@ def test_it_works_under_no_grad_and_autocast(solver, device):
     with torch.no_grad(), torch.autocast(device.type, torch.bfloat16):
         assert solve(solver, [w], loss).converged
     assert relative_error(tb.unpack(w)[0], answer) < 1e-3
+
+
+def amplifier(batch=()):
+    """Its softness counts only once the output passes 2. The minimum, 1, is at (2, 0.2)."""
+    gain, softness = leaf(torch.full((*batch, 1), 0.3)), leaf(torch.full((*batch, 1), 0.02))
+    given, calls = torch.linspace(0, 2, 20, dtype=gain.dtype), []
+    wanted = 2 * given - 0.2 * (2 * given - 2).relu().square()
+
+    def loss():
+        calls.append(None)
+        output = gain * given
+        if (output > 2).any():
+            output = output - softness * (output - 2).relu().square()
+        return 1 + (output - wanted).square().sum(-1)
+
+    return [gain, softness], loss, calls
+
+
+@each_solver
+@pytest.mark.parametrize("batch", [(), (3,)], ids=str)
+def test_a_parameter_that_the_closure_only_comes_to_use_is_fitted_in_the_same_step(solver, batch):
+    parameters, loss, calls = amplifier(batch)
+    first, optimizer = loss().detach(), solver(parameters, max_iter=200)
+    assert torch.equal(optimizer.step(closure_of(loss)), first)
+    assert optimizer.report.converged.all()
+    assert (optimizer.report.evaluations == len(calls) - 1).all()
+    assert torch.allclose(torch.cat(parameters, -1), torch.tensor([2, 0.2]).double())
+
+
+@each_solver
+@pytest.mark.parametrize("limit", ["max_eval", "max_iter"])
+def test_no_limit_is_passed_and_no_success_is_claimed_without_such_a_parameter(solver, limit):
+    for most in range(1, 30):
+        parameters, loss, calls = amplifier()
+        report = solve(solver, parameters, loss, **{limit: most})
+        assert (len(calls) if limit == "max_eval" else report.iterations) <= most
+        assert report.loss == loss()
+        assert report.status == tb.Status[limit.upper()] or report.loss < 1 + 1e-9

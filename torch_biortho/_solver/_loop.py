@@ -38,7 +38,8 @@ class Solve:
         self.problem, self.settings, self._keeps_state = problem, settings, stored is not None
         self.run, self._journal = _checkpoint.resume(problem, settings, stored or {})
         self._retired: list[Any] = []  # runs, or their iterates if no state is kept
-        self._last_iteration = self.run.progress.iterations + settings.max_iter
+        self._batch_last_iteration = self.run.progress.iterations + settings.max_iter
+        self._last_iteration = self._batch_last_iteration  # of the problems in the run
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
         self._second_order_turn, self._turn_ends = False, _SHORTEST_TURN
         self._wait_ends = _SHORTEST_WAIT
@@ -51,9 +52,10 @@ class Solve:
         outcome = int(Status.INTERRUPTED)
         try:
             self._notify(observers)
-            while some(running := self._still_running()):
-                if some(self._advance(running)):
-                    self._notify(observers)
+            self._run_out(observers)
+            while self.problem.latecomers:
+                self._admit_latecomers()
+                self._run_out(observers)
             outcome = Status.MAX_ITER
         except Halt as halt:
             outcome = halt.status
@@ -61,6 +63,23 @@ class Solve:
             self.stop(np.ones(self.problem.rows, dtype=bool), outcome)
             self._reunite()
         return outcome
+
+    def _run_out(self, observers: Sequence[Observer]) -> None:
+        while some(running := self._still_running()):
+            if some(self._advance(running)):
+                self._notify(observers)
+
+    def _admit_latecomers(self) -> None:
+        """No status holds that was reached without a parameter which the loss has come to use."""
+        self._reunite()
+        before, first_loss = self.run.progress, self.problem.first_loss
+        before.status = np.where(before.status == Status.CALLBACK, before.status, RUNNING)
+        problem = self.problem.with_latecomers(self.settings.metric)
+        run, journal = _checkpoint.resume(problem, self.settings, {})
+        run.progress.iterations, problem.first_loss = before.iterations, first_loss
+        run.progress.status = np.where(before.status == RUNNING, run.progress.status, before.status)
+        self.problem, self.run, self._journal = problem, run, journal
+        self._last_iteration = self._batch_last_iteration
 
     def _advance(self, running: Mask) -> Mask:
         """One round of the problems whose turn it is. Returns those that moved."""

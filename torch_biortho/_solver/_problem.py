@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Problem:
         metric: str,
         max_eval: int | None = None,
         max_time: float | None = None,
+        also_used: Collection[int] = (),
     ) -> None:
         self.objective, self.max_eval = objective, max_eval or math.inf
         self.modes, self.device = modes, modes.device
@@ -46,9 +47,12 @@ class Problem:
         if self.rows == 0:
             raise ValueError(f"The loss has shape {self.shape}. Pass at least one problem.")
         self.batch = self.shape if self.rows > 1 else ()
+        self.used = {*self._in_use(gradients), *also_used}
+        self._unused = {n for n, p in enumerate(self._parameters) if p.numel()} - self.used
+        self.latecomers: set[int] = set()  # those of them that have had a gradient since
         self.blocks = [
             block
-            for number in self._in_use(gradients)
+            for number in sorted(self.used)
             for block in blocks_of(
                 self._parameters[number], number, self.batch, objective.manifolds[number]
             )
@@ -86,6 +90,15 @@ class Problem:
             "or the closure does not call backward(). Compute the loss inside the closure, "
             "call loss.sum().backward() and return it."
         )
+
+    def with_latecomers(self, metric: str) -> "Problem":
+        """The problem at the parameters' present values, with what is left of the limits."""
+        self.running = self.everyone
+        self._count_call(self.everyone)
+        wider = Problem(self.objective, self.modes, metric, also_used=self.used | self.latecomers)
+        wider.max_eval, wider._deadline, wider.calls = self.max_eval, self._deadline, self.calls
+        wider.evaluations, wider.products = self.evaluations, self.products
+        return wider
 
     def new_space(self) -> Space:
         return space_of(self.blocks, self.batch, self.device, self.metric)
@@ -159,6 +172,8 @@ class Problem:
             if not some(read(loss)[0] <= (np.finfo(float).max if ceiling is None else ceiling)):
                 return loss, torch.full_like(x, torch.nan)
             gradients = self.modes.as_user(objective.gradient, values, self._data)
+        if self._unused and gradients:
+            self.latecomers |= {n for n in self._unused if gradients[n] is not None}
         return loss, self._flatten(gradients)
 
     def euclidean_hessian(self, x: Tensor, index: np.ndarray) -> Callable[[Tensor], Tensor] | None:
