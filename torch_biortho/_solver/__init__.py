@@ -14,6 +14,7 @@ steer are NumPy arrays, which cross in one table. To follow a CG step, read:
 7. `_termination`: the one place that gives a status. `_growth` tracks points that run off, and
    `_noise` measures how far the loss can be believed.
 
+An ill-conditioned pair that fails or crawls gets a `_second_start` between rounds.
 `_checkpoint` stores a solve, with a `_journal` if a limit has cut a second-order round short.
 
 A new method is a file in `methods/` and a line in `_settings.METHODS`. A new metric is a line in

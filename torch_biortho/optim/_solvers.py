@@ -13,7 +13,7 @@ class ConjugateGradient(Solver):
     problems. After each `step`, the attribute `report` is a :class:`Report`.
 
     Args:
-        params: manifold and plain parameters. Frozen and unused ones are left alone.
+        params: manifold and plain parameters. Those that get no gradient are left alone.
         rule: for β: ``"hestenes-stiefel"``, ``"polak-ribiere"``, ``"hager-zhang"``,
             ``"fletcher-reeves"``, ``"dai-yuan"``, or ``"steepest"`` for none, which is the paper's
             Algorithm 1.
