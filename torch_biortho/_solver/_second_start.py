@@ -54,7 +54,7 @@ def start_again(run: Run, settings: Settings, held: Mask) -> Mask:
     progress.status = np.where(failed, progress.verdict, progress.status)
     progress.verdict, progress.second_order = progress.verdict * ~held, progress.second_order | held
     if some(moved):
-        second.progress.iterations = first.progress.iterations + 1
+        second.progress.take_over(second.at, first.progress)
         run.replace(rows_of(moved), second.part(rows_of(moved[rows])))
         if run.search is not None:
             run.search.restart(run.at, moved)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._growth import GROWN, MOVED_OUT, Growth
+from ._growth import FIRST_MILESTONES, GROWN, MOVED_OUT, Growth
 from ._iterate import Iterate, Trial
 from ._noise import jitter
 from ._report import Status
@@ -310,6 +310,12 @@ class Progress(Growth):
         self.verdict = np.where(checked | moved, RUNNING, self.verdict)
         self.idle, self.short_steps = self.idle * ~moved, self.short_steps * ~moved
         self._forget_slopes(moved)
+
+    def take_over(self, at: Iterate, first: "Progress") -> None:
+        """After a second start. Its way down, from however high, is no measure of the loss."""
+        self.iterations, self.softest = first.iterations + 1, first.softest
+        self.first_loss, self.largest_reach = first.first_loss, first.largest_reach
+        self._set_milestone(at, np.ones(len(at.loss), bool), FIRST_MILESTONES)
 
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
