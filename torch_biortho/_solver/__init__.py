@@ -11,8 +11,8 @@ steer are NumPy arrays, which cross in one table. To follow a CG step, read:
    it, and `_compiled` has kernels do it. When `_comparisons` says so, `_choice` scores the metrics.
 5. `_problem`: calls the user's loss.
 6. `methods/_conjugate`: the next direction.
-7. `_termination`: the one place that gives a status. `_growth` tracks points that run off, and
-   `_noise` measures how far the loss can be believed.
+7. `_termination`: the one place that gives a status. `_yardsticks` says what fall is material,
+   `_growth` tracks points that run off, and `_noise` measures how far the loss can be believed.
 
 An ill-conditioned pair that fails or crawls gets a `_second_start` between rounds.
 `_checkpoint` stores a solve, with a `_journal` if a limit has cut a second-order round short.

@@ -7,8 +7,8 @@ from ._iterate import Iterate, Trial
 from ._rows import Mask, Numbers, Rows, pick, some, stored
 
 # A point that has grown by the first factor has its verdict checked, and by the second may be
-# running off. Its loss is noted at each `_MILESTONE`.
-MOVED_OUT, GROWN, _MILESTONE = 3.0, 8.0, 1.5
+# running off. Its loss is noted at each `MILESTONE`.
+MOVED_OUT, GROWN, MILESTONE = 3.0, 8.0, 1.5
 # A fall is slight below this share of the loss and of its whole fall. It is resolved at so many
 # times the noise, and clear at so many times the noise's bound, or the slope's promise.
 _SLIGHT, RESOLVED, _CLEAR = 1e-3, 100, 1000
@@ -17,6 +17,11 @@ _TAIL_SLACK = 16
 # A trial may go this far past the point where a problem counts as diverged, so that it gets there.
 _PAST_DIVERGENCE = 4
 FIRST_MILESTONES = np.array([[1.0, np.inf, np.inf, 0.0, 0.0]])
+
+
+def moved_out(growth: Numbers) -> Numbers:
+    """The growth of each piece that has moved out, and 0 for the others."""
+    return growth * (growth > MOVED_OUT)
 
 
 class Growth(Rows):
@@ -31,7 +36,7 @@ class Growth(Rows):
 
     def note_growth(self, at: Iterate, moved: Mask) -> None:
         self.growth = self._growth_to(at.sizes)
-        if some(passed := self.extent(at) > _MILESTONE * self.milestones[:, 0]):
+        if some(passed := self.extent(at) > MILESTONE * self.milestones[:, 0]):
             at.reweigh(passed := moved & passed)
             self._set_milestone(at, passed, self.milestones)
 
@@ -61,7 +66,7 @@ class Growth(Rows):
         """A flat stretch was only a drift, unless it raised a condition that is still as high."""
         last, earlier = self.milestones[:, 3:].T
         is_high = self.has_lost_digits(at) | (at.space.condition(at.sizes) > last)
-        explained = ~(is_high & (last >= _MILESTONE**0.5 * earlier))
+        explained = ~(is_high & (last >= MILESTONE**0.5 * earlier))
         self._set_milestone(at, retreated & explained, FIRST_MILESTONES)
 
     def has_levelled_off(self, at: Iterate) -> Mask:
@@ -72,22 +77,6 @@ class Growth(Rows):
         """Whether a point of these sizes is much smaller, or much further from singular."""
         excess = at.space.excess(sizes, self.start_sizes, at.problem.eps)
         return (self._growth_to(sizes) < self.growth / 2) | (excess < self._excess(at) / 2)
-
-    def leaps(self, at: Iterate) -> list[tuple[Numbers, float]]:
-        """What may be running off, for `Space.stretch`.
-
-        These are the large entries of the piece that grew most, that piece, and all that grew.
-        """
-        grown = self.grown_pieces(at)
-        most = grown * (grown == grown.max(1, keepdims=True))
-        together = (growth := self._of_pieces(at.sizes)) * (growth > _MILESTONE)
-        is_more = (most.any(1) & (together != most).any(1))[:, None]
-        return [(most, 0.5), (most, 0.0), (together * is_more, 0.0)]
-
-    def grown_pieces(self, at: Iterate) -> Numbers:
-        """The growth of each piece that has moved out, and 0 for the others."""
-        growth = self._of_pieces(at.sizes)
-        return growth * (growth > MOVED_OUT)
 
     def gained_little(self, at: Iterate, whole: Numbers) -> Mask:
         """By the last growth. `whole` is the loss's fall since the start."""
@@ -110,17 +99,17 @@ class Growth(Rows):
         too_narrow = at.rounding > _SLIGHT * np.maximum(fall, np.abs(at.loss))
         return (self.growth > GROWN) & (flat | failed & (singular | too_narrow))
 
-    def _of_pieces(self, sizes: Numbers) -> Numbers:
+    def of_pieces(self, sizes: Numbers) -> Numbers:
         return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")
 
     def _growth_to(self, sizes: Numbers) -> Numbers:
-        return np.maximum.reduce(self._of_pieces(sizes), 1)
+        return np.maximum.reduce(self.of_pieces(sizes), 1)
 
     def extent(self, at: Iterate) -> Numbers:
         """The growth times that of the second piece, which may run on after the first stops."""
         if at.space.pieces == 1 or not some(self.growth > MOVED_OUT):
             return self.growth
-        growths = np.sort(self._of_pieces(at.sizes))
+        growths = np.sort(self.of_pieces(at.sizes))
         return self.growth * np.maximum(growths[:, -2] / MOVED_OUT, 1.0)
 
     def has_lost_digits(self, at: Iterate) -> Mask:
@@ -128,7 +117,7 @@ class Growth(Rows):
         return self._excess(at) > at.problem.eps**0.25
 
     def has_turned_singular(self, at: Iterate) -> Mask:
-        return self.has_lost_digits(at) & (self.growth > at.problem.eps**-0.25)
+        return self.has_lost_digits(at) & (self.extent(at) > at.problem.eps**-0.25)
 
     def last_fall(self, at: Iterate) -> Numbers:
         """Of the loss, since the milestone before the last."""

@@ -54,7 +54,9 @@ def start_again(run: Run, settings: Settings, held: Mask) -> Mask:
     progress.status = np.where(failed, progress.verdict, progress.status)
     progress.verdict, progress.second_order = progress.verdict * ~held, progress.second_order | held
     if some(moved):
-        second.progress.take_over(second.at, first.progress)
+        second.progress.iterations = first.progress.iterations + 1
+        # The even pair's loss may have been higher by any factor.
+        second.progress.take_scale_from(first.progress)
         run.replace(rows_of(moved), second.part(rows_of(moved[rows])))
         if run.search is not None:
             run.search.restart(run.at, moved)

@@ -10,24 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._growth import FIRST_MILESTONES, GROWN, MOVED_OUT, Growth
+from ._growth import GROWN, MOVED_OUT
 from ._iterate import Iterate, Trial
 from ._noise import jitter
 from ._report import Status
 from ._rows import Mask, Numbers, every, pick, some, stored
+from ._yardsticks import ALWAYS_MATERIAL, Yardsticks
 
 RUNNING, CONVERGED, DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
 
-
-class Precision(NamedTuple):
-    tolerance: float  # the default `tolerance_change`
-    material: float  # the share of the loss that matters
-    zero: float  # a loss this far below its own scale is as good as 0
-
-
-_SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
-# However noisy the loss, a fall by this share of it is material.
-_ALWAYS_MATERIAL = 5e-4
 # First-order steps vary in length, so it takes this many short ones in a row to make a claim.
 # One of Newton's is enough.
 _SHORT_STEPS = 3
@@ -38,9 +29,7 @@ _IDLE_STEPS = 10
 # Models in a row whose steps achieve nothing, before the loss counts as at its floor, and before
 # the problem has failed. Noisy models differ, and one that promises nothing is enough.
 _STRIKES, _STRIKES_TO_FAIL = 2, 4
-# At the floor, a promise up to so many material falls is put down to noise in the gradient.
-_UNREALISED = 10
-# There, a loss is as good as 0 within so many times the change that rounding the point makes.
+# At the floor, a loss is as good as 0 within so many times what rounding the point does to it.
 _ZERO_WITHIN = 4
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
@@ -66,7 +55,7 @@ class Model(NamedTuple):
     is_blind: Mask  # whether the metric hid much of the slope from all its directions
 
 
-class Progress(Growth):
+class Progress(Yardsticks):
     status: np.ndarray = stored("status")
     verdict: np.ndarray = stored("verdict")  # a status that waits for a last check
     iterations: np.ndarray = stored("iterations")
@@ -79,9 +68,6 @@ class Progress(Growth):
     lowest_slope: Numbers = stored("lowest_slope")  # of the reach, or of the models' promises
     # That record a crawl window ago, or the least trusted promise since the loss last fell.
     earlier_slope: Numbers = stored("earlier_slope")
-    largest_reach: Numbers = stored("largest_reach")
-    first_loss: Numbers = stored("first_loss")
-    softest: Numbers = stored("softest")  # the least curvature met, times the point's squared size
 
     def __init__(
         self,
@@ -91,14 +77,9 @@ class Progress(Growth):
         leaves_saddles: bool,
         impatient: bool,
     ) -> None:
-        super().__init__(at)
-        rows, eps = len(at.loss), at.problem.eps
-        self.precision = _SINGLE if eps > 1e-10 else _DOUBLE
-        tolerance = self.precision.tolerance if tolerance_change is None else tolerance_change
-        # A looser tolerance than the default asks for short steps, and not for a minimum.
-        self.strict = tolerance <= self.precision.tolerance
-        self.tolerance, self.tolerance_grad = max(tolerance, 4 * eps), tolerance_grad
-        self.needs_gradient_norm = tolerance_grad > 0
+        super().__init__(at, tolerance_change)
+        rows = len(at.loss)
+        self.tolerance_grad, self.needs_gradient_norm = tolerance_grad, tolerance_grad > 0
         self.leaves_saddles = leaves_saddles
         dimension = at.space.dimension
         short = min(max(2 * dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
@@ -106,47 +87,13 @@ class Progress(Growth):
         self.status = self.verdict = self.iterations = self.short_steps = np.zeros(rows, np.int64)
         self.second_order = self.explored = np.zeros(rows, bool)
         self.length = self.idle = np.zeros(rows)
-        self.lowest_slope = self.earlier_slope = self.softest = self.length + np.inf
-        self.lowest_loss = self.first_loss = at.loss
-        self.largest_reach = at.reach
+        self.lowest_slope = self.earlier_slope = self.length + np.inf
+        self.lowest_loss = at.loss
 
     def begin(self, at: Iterate, finite: Mask) -> None:
         self.status = pick(finite, self.status, int(Status.NOT_FINITE))
         self._accept_if_asked(at, finite)
         self.claim(at, at.reach == 0)
-
-    def material(self, at: Iterate) -> Numbers:
-        """The least fall of the loss that matters. Neither scaling nor shifting changes it."""
-        loss = np.abs(at.loss)
-        scale = np.minimum(loss, np.maximum(self.first_loss - at.loss, self.softest))
-        share = self.precision.material * scale
-        # A point that runs off has as much left to gain as its last growth brought.
-        if some(grown := self.growth > GROWN):
-            share = np.where(grown, np.minimum(share, self.last_fall(at) / 100), share)
-        noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
-        return np.maximum(share, noise)
-
-    def unreal(self, at: Iterate) -> Numbers:
-        """The most that a model may promise in vain, and still confirm a minimum."""
-        return np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
-
-    def _is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
-        """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
-        share = _SINGLE.zero if stuck else self.precision.zero
-        rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
-        scale = np.minimum(self.softest, np.abs(self.first_loss))
-        # A point that closes in on the origin takes its size, and so that scale, along.
-        vanished = (self.growth < self.tolerance) * self.nothing(at)
-        return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
-
-    def has_vanished(self, at: Iterate) -> Mask:
-        """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""
-        has_zero = at.loss <= self.precision.tolerance * at.reach
-        return (at.loss <= self.nothing(at)) & (self.growth > MOVED_OUT) & ~has_zero
-
-    def nothing(self, at: Iterate) -> Numbers:
-        """What rounding alone leaves of a sum of squares that began as large as this loss."""
-        return at.problem.eps**2 * np.abs(self.first_loss)
 
     def takes_first_order_steps(self) -> Mask:
         return (self.status == RUNNING) & ~self.second_order
@@ -157,13 +104,9 @@ class Progress(Growth):
 
     def after_step(self, at: Iterate, trial: Trial, moved: Mask) -> None:
         """Note a step of any kind."""
-        length = trial.survey.length
         self.iterations = self.iterations + moved
-        self.length = pick(moved, length, self.length)
-        curvature = trial.t * (trial.slope - trial.first_slope) / (length * length)
-        if some(softer := curvature < self.softest):
-            self.softest = pick(moved & softer & (curvature > 0.0), curvature, self.softest)
-        self.largest_reach = np.maximum(self.largest_reach, at.reach)
+        self.length = pick(moved, trial.survey.length, self.length)
+        self.note_scale(at, trial, moved)
         self.note_growth(at, moved)
         if some(at.sizes > MOVED_OUT * self.start_sizes):
             self._conclude(at, moved & self._exceeds(at, at.x, at.sizes, 1), DIVERGED)
@@ -216,7 +159,7 @@ class Progress(Growth):
             short &= length <= self.tolerance * (1 - trial.slope / trial.first_slope)
             if self.strict:  # short steps that still lower the loss are those of a stiff problem
                 if some(falling := short & ~(-trial.change <= self.material(at))):
-                    short &= ~falling | self._is_zero(at)
+                    short &= ~falling | self.is_zero(at)
             else:
                 short &= at.reach <= self.tolerance**0.75 * self.largest_reach
         counted = self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)
@@ -236,7 +179,7 @@ class Progress(Growth):
         # A tail is as flat as a minimum, so far out only the model's step tells them apart.
         confirmed &= (self.growth <= GROWN) | (at.reach <= at.noise)
         if some(claiming & ~confirmed):
-            confirmed |= (self.short_steps > 0) & (self._is_zero(at) | (not self.strict))
+            confirmed |= (self.short_steps > 0) & (self.is_zero(at) | (not self.strict))
         self._conclude(at, claiming & confirmed, CONVERGED)
         self._hand_over(claiming & ~confirmed)
 
@@ -250,7 +193,7 @@ class Progress(Growth):
         settled |= model.promise <= np.minimum(
             at.noise, self.tolerance**2 * (self.first_loss - at.loss)
         )
-        return nothing_left & (short | settled) | short & self._is_zero(at)
+        return nothing_left & (short | settled) | short & self.is_zero(at)
 
     def would_drift(self, at: Iterate, model: Model) -> Mask:
         """Whether nothing but rounding leads the model on, with no curvature to end its step.
@@ -281,7 +224,7 @@ class Progress(Growth):
         self.idle = np.where(active, (self.idle + 1) * ~helped, self.idle)
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
-        nothing_left = (least <= self.unreal(at)) | self._is_zero(at, stuck=True)
+        nothing_left = (least <= self.unreal(at)) | self.is_zero(at, stuck=True)
         nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED)
@@ -297,7 +240,7 @@ class Progress(Growth):
         stuck = stuck & (at.reach <= eps**_FLAT * np.fmax(self.largest_reach, model.stiffness))
         # Rounding is as large in a valley that has narrowed on its way out.
         fall = np.minimum(np.abs(self.first_loss), self.last_fall(at))
-        stuck &= (self.growth <= MOVED_OUT) | (loss <= _ALWAYS_MATERIAL * fall)
+        stuck &= (self.growth <= MOVED_OUT) | (loss <= ALWAYS_MATERIAL * fall)
         if not some(stuck):
             return stuck
         blur = jitter(at, stuck)
@@ -310,12 +253,6 @@ class Progress(Growth):
         self.verdict = np.where(checked | moved, RUNNING, self.verdict)
         self.idle, self.short_steps = self.idle * ~moved, self.short_steps * ~moved
         self._forget_slopes(moved)
-
-    def take_over(self, at: Iterate, first: "Progress") -> None:
-        """After a second start. Its way down, from however high, is no measure of the loss."""
-        self.iterations, self.softest = first.iterations + 1, first.softest
-        self.first_loss, self.largest_reach = first.first_loss, first.largest_reach
-        self._set_milestone(at, np.ones(len(at.loss), bool), FIRST_MILESTONES)
 
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
@@ -330,7 +267,7 @@ class Progress(Growth):
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):
             doubted = np.where(failed, self.has_lost_digits(at), doubted)
-        doubted |= self.growth > MOVED_OUT
+        doubted |= self.is_far_out(at)
         self.status = np.where(ended & ~doubted, status, self.status)
         if some(doubted := ended & doubted):
             self.verdict = np.where(doubted, status, self.verdict)

@@ -11,7 +11,7 @@ from .._iterate import Iterate
 from .._rows import Mask, Numbers, column, read, some
 from .._termination import Progress
 from ..spaces import Unbound
-from ._escapes import Accept
+from ._escapes import Accept, fall_back
 from ._hessian import Hessian, HessianAt
 from ._krylov import Krylov
 from ._suspicions import may_be_jammed
@@ -58,9 +58,7 @@ def bypass(
         trial = at.visit(x, left)
         lower = trial.change < -progress.material(at)
         if some(lower := left & lower & progress.is_retreat(at, trial.survey.sizes)):
-            accept(trial, lower)
-            progress.forget_growth(at, lower)
-            moved |= lower
+            moved |= fall_back(at, progress, accept, trial, lower)
     return moved
 
 

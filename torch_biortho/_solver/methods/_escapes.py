@@ -33,10 +33,16 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
         smaller = progress.is_retreat(at, trial.survey.sizes)
         most = (slack + progress.material(at)) * (1 if is_symmetry else -1)
         if some(same := left & smaller & (trial.change <= most)):
-            accept(trial, same)
-            progress.forget_growth(at, same)
-            moved |= same
+            moved |= fall_back(at, progress, accept, trial, same)
     return moved
+
+
+def fall_back(at: Iterate, progress: Progress, accept: Accept, trial: Trial, wanted: Mask) -> Mask:
+    """The noise that was measured further out may have been that of a nearly singular pair."""
+    accept(trial, wanted)
+    progress.forget_growth(at, wanted)
+    at.note_noise(at.measured_noise * ~wanted)
+    return wanted
 
 
 def _most_concave(

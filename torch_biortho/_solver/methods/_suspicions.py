@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._growth import GROWN, MOVED_OUT
+from .._growth import GROWN
 from .._iterate import Iterate
 from .._rows import Mask, Numbers
 from .._termination import CONVERGED, CRAWL_WINDOW, DIVERGED, RUNNING, Progress
 
-# The last growth along a tail gains less than this share of the whole fall.
-_MOST_LEFT = 0.1
+# After so many iterations, a search for a tail adds about a fifth to the work.
+_AFFORDABLE = 75
 
 
 def is_outbound(at: Iterate, progress: Progress) -> Mask:
@@ -63,13 +63,11 @@ def _is_immaterial(at: Iterate, progress: Progress, fall: Numbers) -> Mask:
 def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     """Whether a part of the point may have run off, beside others that have a minimum."""
     is_open = may_be_judged(at, progress) & (progress.verdict != DIVERGED)
-    is_open &= progress.growth > MOVED_OUT
+    is_open &= progress.is_far_out(at)
     # The last fall says nothing after a retreat, a failure, or long steps that were cut short.
     is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
     is_unknown |= progress.verdict != CONVERGED
-    whole = progress.first_loss - at.loss
-    # Steps along a tail stay long while they gain less and less.
-    slight = at.problem.eps**0.25 * np.minimum(whole, np.abs(at.loss))
-    was_flat = progress.softest < np.maximum(slight, at.problem.eps * whole)
-    was_flat &= progress.last_fall(at) < _MOST_LEFT * whole  # or that was a flat start
-    return is_open & (is_unknown | was_flat | progress.gained_little(at, whole))
+    # Others may have gained while a part ran off in short steps. A long solve can afford to look.
+    is_unknown |= progress.iterations >= _AFFORDABLE
+    gained_little = progress.gained_little(at, progress.first_loss - at.loss)
+    return is_open & (is_unknown | progress.has_met_flat(at) | gained_little)

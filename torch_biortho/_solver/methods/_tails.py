@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._growth import RESOLVED
+from .._growth import MILESTONE, RESOLVED, moved_out
 from .._iterate import Iterate, Trial
-from .._rows import Mask, choose, dot, read, some
-from .._termination import DIVERGED, Progress
+from .._rows import Mask, Numbers, choose, dot, read, some
+from .._termination import DIVERGED, RUNNING, Progress
 from ._escapes import Accept
 from ._hessian import HessianAt
 from ._ray import LEAP, Ray
@@ -18,6 +18,10 @@ _FORESEEN = 10
 _UNCANCELLED = 0.1
 # Two slopes within this share of each other show a symmetry, which a small term may break.
 _SAME_SLOPE = 0.02
+# A tail is recognised with a guess at the loss's scale that is off by this factor.
+_DIFFERENT = 10
+# Of that scale's digits, a slope far along a tail keeps this share.
+_KEPT_DIGITS = 0.8
 
 
 def leap(
@@ -27,8 +31,14 @@ def leap(
 
     Returns the problems that moved.
     """
-    moved = np.zeros_like(wanted)
-    rays = [Ray(at, *each) for each in progress.leaps(at)] if some(wanted) else []
+    if not some(wanted):
+        return wanted
+    outlying = progress.outlying(at)
+    grown, moved, rays = moved_out(outlying), np.zeros_like(wanted), _suggested(at, outlying)
+    whole = progress.first_loss - at.loss
+    if some(suspect := wanted & may_hide_tail(at, progress)):
+        grown = _felt(at, grown)
+        whole = _depth(Ray(at, grown, 0.0), whole, suspect)
     for ray in rays:
         if not some(left := wanted & ~moved & ray.growth.any(1) & (progress.verdict != DIVERGED)):
             continue
@@ -37,11 +47,40 @@ def leap(
             rays.append(_opposed(ray, trial, has_risen))
             if some(has_risen := has_risen & may_be_judged(at, progress)):
                 rays += _falling_parts(ray, trial, has_risen)
-        moved |= _follow(ray, trial, progress, accept, left)
-    if some(left := wanted & ~moved) and some(left := left & may_hide_tail(at, progress)):
-        ray, trial = flat_ray(at, progress, hessian_at(at, left), left)
-        moved |= _follow(ray, trial, progress, accept, left)
+        moved |= _follow(ray, trial, progress, whole, accept, left)
+    if some(left := suspect & ~moved & (progress.verdict != DIVERGED)):
+        has_ended = progress.verdict != RUNNING
+        ray, trial = flat_ray(at, hessian_at, grown, np.abs(whole), left, has_ended)
+        moved |= _follow(ray, trial, progress, whole, accept, left)
     return moved
+
+
+def _suggested(at: Iterate, growth: Numbers) -> list[Ray]:
+    """The rays of the large entries of the piece that grew most, of that piece, and of all."""
+    most = moved_out(growth) * (growth == growth.max(1, keepdims=True))
+    together = growth * (growth > MILESTONE)
+    is_more = (most.any(1) & (together != most).any(1))[:, None]
+    return [Ray(at, most, 0.5), Ray(at, most, 0.0), Ray(at, together * is_more, 0.0)]
+
+
+def _felt(at: Iterate, grown: Numbers) -> Numbers:
+    """Without the pieces that the loss ignores, unless no other has grown."""
+    felt = grown * (read(at.space.sum_pieces(at.egrad.abs()))[0] > 0)
+    return np.where(felt.any(1, keepdims=True), felt, grown)
+
+
+def _depth(ray: Ray, whole: Numbers, wanted: Mask) -> Numbers:
+    """How far the loss fell on the way out, which sets the scale of a tail's shape.
+
+    The `whole` fall since the start is too small after a warm one, and too large after one high on
+    an exponential. The loss's own size is another guess. Where they differ, a look back decides.
+    """
+    loss = np.abs(ray.at.loss)
+    if not some(wanted := wanted & (np.maximum(whole / loss, loss / whole) > _DIFFERENT)):
+        return whole
+    back = ray.visit(1 / ray.growth.max(1), wanted)
+    wanted &= back.change > RESOLVED * ray.noise(back)
+    return np.where(wanted, np.median([whole, loss, back.change], axis=0), whole)
 
 
 def _opposed(ray: Ray, trial: Trial, wanted: Mask) -> Ray:
@@ -67,12 +106,14 @@ def _falling_parts(ray: Ray, trial: Trial, wanted: Mask) -> list[Ray]:
     return [Ray(ray.at, ray.growth * (wanted & (size > 0))[:, None], part) for part, size in parts]
 
 
-def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
+def _follow(
+    ray: Ray, trial: Trial, progress: Progress, whole: Numbers, accept: Accept, wanted: Mask
+) -> Mask:
     """Take a leap if the loss falls all the way, and goes on falling. Returns who did.
 
     If it is level instead, the ray's shape may show a problem that `may_be_judged` to be on a tail.
     """
-    at, whole = ray.at, progress.first_loss - ray.at.loss
+    at = ray.at
     trial, noise = progress.within_bounds(at, trial), ray.noise(trial)
     start = end = trial.move.chord
     if some(opposed := ray.growth.min(1) < 0):  # their chords cut across the valley
@@ -90,8 +131,8 @@ def _follow(ray: Ray, trial: Trial, progress: Progress, accept: Accept, wanted: 
     level &= (-least < trial.change) & (trial.change <= noise)
     if some(level):
         floor = np.minimum(trial.change, 0)
-        # Near a loss of 0, its terms still have the rounding errors that they began with.
-        unresolved = np.fmax.reduce([noise, at.problem.eps * whole, -floor])
+        # A loss near 0 and a slope are both sums of terms that may cancel, and keep their errors.
+        unresolved = np.fmax.reduce([noise, at.problem.eps**_KEPT_DIGITS * whole, -floor])
         progress.find_tail(ray.is_tail(floor, unresolved, least, level))
     overflows = wanted & ~np.isfinite(trial.loss)
     progress.find_tail(overflows & has_failed_in_full_fall(at, progress, first_slope))

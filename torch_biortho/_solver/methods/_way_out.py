@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._growth import moved_out
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Progress
-from ._hessian import Hessian, search_budget
+from ._hessian import Hessian, HessianAt, search_budget
 from ._krylov import Krylov
 from ._ray import LEAP, Ray
 
@@ -35,7 +36,8 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
 
     On a tail, it is concave there, or goes on falling, or meets the wall of a narrow valley.
     """
-    way, curvature, wanted = _solve(at, hessian, _inward(at, progress), wanted)
+    growth = moved_out(progress.of_pieces(at.sizes))
+    way, curvature, wanted = _solve(at, hessian, _inward(at, growth), wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
     wanted = wanted & (at.least_noise < depth) & (depth < _STEEPEST * progress.last_fall(at))
@@ -50,18 +52,29 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
     return found
 
 
-def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) -> tuple[Ray, Trial]:
+def flat_ray(
+    at: Iterate,
+    hessian_at: HessianAt,
+    growth: Numbers,
+    whole: Numbers,
+    wanted: Mask,
+    has_ended: Mask,
+) -> tuple[Ray, Trial]:
     """The ray of the grown pieces' part in directions with next to no curvature, and a leap on it.
 
     The damping gives those directions equal weights. It must exceed the products' errors, and so
     lets in some of the others. The leap's own gradient shows how much, and that is taken out again.
     """
-    space, whole = at.space, np.abs(progress.first_loss - at.loss)
+    space, hessian = at.space, hessian_at(at, wanted)
     share = np.maximum(_ABOVE_ERROR * hessian.step, at.problem.eps**0.5)
-    damping = _weights(at, progress) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
-    solve = partial(_solve, at, hessian, damping=damping, most=search_budget(at))
-    way = solve(_inward(at, progress), wanted)[0]
-    growth, refined, limit = progress.grown_pieces(at), wanted, _NEARLY_FLAT * whole
+    damping = _weights(at, growth) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
+    solve = partial(_solve, at, damping=damping, most=search_budget(at))
+    way, _, solved = solve(hessian, _inward(at, growth), wanted)
+    # A metric that was learnt along a tail stretches it so far that rounding swamps the rest.
+    if some(again := at.stop_learning(wanted & ~solved & has_ended)):
+        hessian = hessian_at(at, wanted)
+        way = choose(again, solve(hessian, _inward(at, growth), again)[0], way)
+    refined, limit = wanted, _NEARLY_FLAT * whole
     ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
     trial = ray.visit(LEAP, wanted)
     for _ in range(_REFINEMENTS):
@@ -69,20 +82,20 @@ def flat_ray(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) ->
         if not some(refined):
             break
         surprise = space.pull(at.x, trial.move.next_egrad - trial.move.egrad)
-        back = solve(choose(refined, surprise, 0.0), refined)[0]
+        back = solve(hessian, choose(refined, surprise, 0.0), refined)[0]
         part = choose(refined, _part_along(at, growth, part + space.push(at.x, back)), part)
         ray = Ray(at, growth, part)
         trial, limit = ray.visit(LEAP, wanted), _LEFT_BY_REFINING * trial.change
     return ray, trial
 
 
-def _weights(at: Iterate, progress: Progress) -> Numbers:
-    return (progress.grown_pieces(at) > 0) / np.square(at.sizes)
+def _weights(at: Iterate, growth: Numbers) -> Numbers:
+    return (growth > 0) / np.square(at.sizes)
 
 
-def _inward(at: Iterate, progress: Progress) -> Tensor:
+def _inward(at: Iterate, growth: Numbers) -> Tensor:
     """The differential of minus the grown pieces' log sizes."""
-    return at.space.pull(at.x, at.space.scale_pieces(at.x, -_weights(at, progress)))
+    return at.space.pull(at.x, at.space.scale_pieces(at.x, -_weights(at, growth)))
 
 
 def _part_along(at: Iterate, growth: Numbers, ambient: Tensor) -> Tensor:

@@ -57,6 +57,9 @@ class Flat(Space):
         whole = loss + (x * egrad).abs_().sum(1, keepdim=True)
         return self.typical.fmin((whole / egrad.abs()).where(whole > 0, self.typical))
 
+    def unit_sizes(self) -> list[float]:
+        return [1.0]
+
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         yield x / norm(x, 1, keepdim=True).clamp_min_(1), True
 

@@ -253,6 +253,9 @@ class Pairs(Learning):
         )
         return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
 
+    def unit_sizes(self) -> list[float]:
+        return [self.shape[-2] ** 0.5] * self.pieces
+
     def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
         for pairs in geometry.balanced(self._pairs(x)):
             yield self.flat(pairs, len(x)), True

@@ -287,6 +287,9 @@ class Product(Space):
         parts = zip(self.blocks, self._by_block(sizes), self._by_block(start_sizes))
         return functools.reduce(np.maximum, [b.excess(now, start, eps) for b, now, start in parts])
 
+    def unit_sizes(self) -> list[float]:
+        return [size for block in self.blocks for size in block.unit_sizes()]
+
     def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
         parts = self._each(x, self._by_block(sizes))
         return np.concatenate([block.sizes_in_best_units(*own) for block, *own in parts], 1)

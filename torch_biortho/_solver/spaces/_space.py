@@ -349,6 +349,10 @@ class Space(MetricChoice, abc.ABC):
         huge = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).max ** (1 / 3)
         return sizes[:, 0] / np.maximum(huge, 1e3 * start_sizes[:, 0])
 
+    def unit_sizes(self) -> list[float]:
+        """Of each piece at a usual start. Infinite for one that cannot be stretched."""
+        return [math.inf]
+
     def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
         """The sizes, less what a change of units would take away, since that costs no precision."""
         return sizes
