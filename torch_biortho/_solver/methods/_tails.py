@@ -5,7 +5,7 @@ import numpy as np
 from .._growth import MILESTONE, RESOLVED, moved_out
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, dot, read, some
-from .._termination import DIVERGED, RUNNING, Progress
+from .._termination import DIVERGED, Progress
 from ._escapes import Accept
 from ._hessian import HessianAt
 from ._ray import LEAP, Ray
@@ -49,8 +49,7 @@ def leap(
                 rays += _falling_parts(ray, trial, has_risen)
         moved |= _follow(ray, trial, progress, whole, accept, left)
     if some(left := suspect & ~moved & (progress.verdict != DIVERGED)):
-        has_ended = progress.verdict != RUNNING
-        ray, trial = flat_ray(at, hessian_at, grown, np.abs(whole), left, has_ended)
+        ray, trial = flat_ray(at, hessian_at(at, left), grown, np.abs(whole), left)
         moved |= _follow(ray, trial, progress, whole, accept, left)
     return moved
 

@@ -10,7 +10,7 @@ from .._growth import moved_out
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Progress
-from ._hessian import Hessian, HessianAt, search_budget
+from ._hessian import Hessian, search_budget
 from ._krylov import Krylov
 from ._ray import LEAP, Ray
 
@@ -53,27 +53,18 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
 
 
 def flat_ray(
-    at: Iterate,
-    hessian_at: HessianAt,
-    growth: Numbers,
-    whole: Numbers,
-    wanted: Mask,
-    has_ended: Mask,
+    at: Iterate, hessian: Hessian, growth: Numbers, whole: Numbers, wanted: Mask
 ) -> tuple[Ray, Trial]:
     """The ray of the grown pieces' part in directions with next to no curvature, and a leap on it.
 
     The damping gives those directions equal weights. It must exceed the products' errors, and so
     lets in some of the others. The leap's own gradient shows how much, and that is taken out again.
     """
-    space, hessian = at.space, hessian_at(at, wanted)
+    space = at.space
     share = np.maximum(_ABOVE_ERROR * hessian.step, at.problem.eps**0.5)
     damping = _weights(at, growth) * np.fmax(np.sqrt(at.noise * whole), share * whole)[:, None]
-    solve = partial(_solve, at, damping=damping, most=search_budget(at))
-    way, _, solved = solve(hessian, _inward(at, growth), wanted)
-    # A metric that was learnt along a tail stretches it so far that rounding swamps the rest.
-    if some(again := at.stop_learning(wanted & ~solved & has_ended)):
-        hessian = hessian_at(at, wanted)
-        way = choose(again, solve(hessian, _inward(at, growth), again)[0], way)
+    solve = partial(_solve, at, hessian, damping=damping, most=search_budget(at))
+    way = solve(_inward(at, growth), wanted)[0]
     refined, limit = wanted, _NEARLY_FLAT * whole
     ray = Ray(at, growth, part := _part_along(at, growth, space.push(at.x, way)))
     trial = ray.visit(LEAP, wanted)
@@ -82,7 +73,7 @@ def flat_ray(
         if not some(refined):
             break
         surprise = space.pull(at.x, trial.move.next_egrad - trial.move.egrad)
-        back = solve(hessian, choose(refined, surprise, 0.0), refined)[0]
+        back = solve(choose(refined, surprise, 0.0), refined)[0]
         part = choose(refined, _part_along(at, growth, part + space.push(at.x, back)), part)
         ray = Ray(at, growth, part)
         trial, limit = ray.visit(LEAP, wanted), _LEFT_BY_REFINING * trial.change
