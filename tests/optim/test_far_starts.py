@@ -70,10 +70,10 @@ def test_a_solve_that_goes_on_from_a_stopped_one_finds_its_tail(dtype, method):
     ids=["its slope is lost in the other terms", "they still gain as it runs off"],
 )
 def test_the_tail_of_one_group_among_others(solver, dtype):
-    D, w = features(40, dtype), leaf(0.5 * torch.randn(40, 1, 4), dtype)
+    D, w = features(100, dtype), leaf(0.5 * torch.randn(100, 1, 4), dtype)
     N = torch.poisson((torch.randn_like(w) @ D / 3 + 1).exp()).detach()
     N[..., IN_GROUP] = 0
-    assert diverged(solve(solver, [w], lambda: poisson(w, None, D, N))) >= 39
+    assert diverged(solve(solver, [w], lambda: poisson(w, None, D, N))) >= 99
 
 
 def test_a_defective_matrix_still_diverges_once_its_halves_are_balanced():

@@ -11,6 +11,7 @@ import torch_biortho as tb
 from torch_biortho.geometry import evened
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "solvers" / "held_back.pt"
+YARDSTICKS = ("first_loss", "largest_reach")  # a second start keeps those of the first
 
 
 def crossed_rows(X, Y, A, T, U):
@@ -103,6 +104,8 @@ def finished_from_the_fixture(max_eval):
         state = copy.deepcopy(optimizer.state_dict())
     assert optimizer.report.converged
     assert unexplained_slope(*tb.unpack(w), stored["data"]) < 0.01
+    before, after = (s["state"][0]["fields"] for s in (stored["optimizer"], optimizer.state_dict()))
+    assert all(after[f"progress.{n}"] == before[f"progress.{n}"] for n in YARDSTICKS)
     return w, steps_held
 
 

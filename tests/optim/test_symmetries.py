@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from solving import leaf, rotations, solve, squares
+from solving import closure_of, leaf, resumed_lbfgs, rotations, solve, squares
 
 import torch_biortho as tb
 
@@ -104,3 +104,51 @@ def test_a_crawl_towards_a_singular_pair_ends_once_it_gains_nothing_material():
     X0 = torch.eye(2, dtype=torch.complex128).expand(2, 2, 2)
     result = tb.minimize(cost, X0, free=[A.new_zeros(2, 1, 2)], data=[A], max_iter=400)
     assert (result.status == tb.Status.DIVERGED).all()
+
+
+def test_a_drift_is_undone_though_descent_has_picked_a_low_sample_of_its_noise():
+    """Fisher's ratio squares the condition, so far out its value is good to one digit."""
+
+    def cost(X, Y, B, W):
+        between, within = X @ B, X @ W
+        return -(between * torch.linalg.solve_ex(within @ within.mT, between)[0]).sum((1, 2))
+
+    B, W = torch.randn(160, 6, 4), rotations(160, 6, torch.float32) * torch.logspace(0, 1, 6)
+    X0 = rotations(160, 2) * torch.tensor([0.1, 10]) @ rotations(160, 6)[:, :2]
+    result = tb.minimize(cost, X0.float(), data=(B, W))
+    least = -torch.linalg.svdvals(W.double().inverse() @ B.double())[:, :2].square().sum(1)
+    is_there = cost(result.X.double(), None, B.double(), W.double()) / least > 0.999
+    assert (result.converged & is_there).sum() >= 158
+
+
+def finished_after_a_drift(fields):
+    """PCA, resumed with these fields from a scale that is 100 times its start's."""
+    D = torch.randn(5, 30, dtype=torch.float64) * torch.linspace(3, 1, 5)[:, None]
+    w = tb.parameter(100 * torch.eye(2, 5, dtype=D.dtype))
+    closure = closure_of(lambda: squares(D - w[1].mT @ (w[0] @ D)))
+    (first := tb.optim.LBFGS([w], max_iter=3)).step(closure)
+    stored = (state := first.state_dict())["state"][0]["fields"]
+    for name, value in (fields | {"progress.start_sizes": 2**0.5, "progress.growth": 100}).items():
+        stored[name] = torch.full_like(stored[name], value)
+    optimizer = resumed_lbfgs(state, [w], closure, 500)
+    assert optimizer.report.converged
+    assert optimizer.report.loss / torch.linalg.svdvals(D)[2:].square().sum() < 1 + 1e-9
+    assert w.norm() < 10
+    return optimizer.state_dict()["state"][0]["fields"]
+
+
+def test_the_noise_of_a_drifted_pair_is_left_behind_with_it():
+    failed = {"progress.verdict": tb.Status.STALLED, "progress.second_order": True}
+    fields = finished_after_a_drift(failed | {"point.measured_noise": 10})
+    assert fields["point.measured_noise"] < 1e-9
+
+
+def test_a_drift_whose_ray_has_passed_for_a_tail_is_undone(monkeypatch):
+    """Chance makes that error a few times in a thousand."""
+
+    def mistaken(at, progress, accept, hessian_at, wanted):
+        progress.find_tail(wanted & (progress.growth > 8) & (progress.verdict != 0))
+        return wanted & False
+
+    monkeypatch.setattr("torch_biortho._solver.methods._trust_region.leap", mistaken)
+    finished_after_a_drift({})

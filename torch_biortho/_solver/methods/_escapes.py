@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._iterate import FIRST_STEP, Iterate, Trial
+from .._noise import jitter
 from .._rows import Mask, Numbers, choose, column, some
-from .._termination import Progress
+from .._termination import RUNNING, Progress
 from ._hessian import Hessian, search_budget
 from ._krylov import Krylov
 from ._model import correction
@@ -17,6 +18,8 @@ from ._model import correction
 _CLEARLY_NEGATIVE = 0.01
 # A refused step off a saddle is cut to this share.
 _SADDLE_CUT = 0.25
+# A retreat may seem to lose so many times what another rounding of the far point does.
+_ROUNDINGS_LOST = 2
 
 # Moves these problems to the trial. Each function here returns the problems that it moved.
 Accept = Callable[[Trial, Mask], None]
@@ -24,8 +27,11 @@ Accept = Callable[[Trial, Mask], None]
 
 def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     """Go to a much smaller point, if the loss is lower there, or the same by a symmetry."""
-    moved = np.zeros_like(wanted)
-    slack = np.minimum(10 * at.noise, (progress.first_loss - at.loss) / 1000)
+    moved, whole = np.zeros_like(wanted), progress.first_loss - at.loss
+    slack = np.minimum(10 * at.noise, whole / 1000)
+    # Descent picks the low samples of a noisy loss, and a nearly singular pair's can be very noisy.
+    if some(failed := wanted & (progress.verdict != RUNNING) & progress.has_lost_digits(at)):
+        slack = np.fmax(slack, np.where(failed, _ROUNDINGS_LOST * jitter(at, failed), 0))
     retreats = at.space.retreats(at.x, at.egrad, lambda x: at.visit(x, wanted & ~moved).egrad)
     while some(left := wanted & ~moved) and (found := next(retreats, None)):
         x, is_symmetry = found

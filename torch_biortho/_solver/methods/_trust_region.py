@@ -11,7 +11,7 @@ import torch
 from .._iterate import FIRST_STEP, Iterate, Trial
 from .._noise import SHORT_STEP, measure_noise, shows_noise
 from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
-from .._termination import CONVERGED, RUNNING, Progress
+from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
 from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
@@ -196,9 +196,12 @@ class TrustRegion(Rows):
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:
         """A failure may come from a drift. A stationary point may be on a tail, or a saddle."""
         self._look_for_bowl(at, progress, doubted & may_be_on_tail(at, progress))
-        moved = retreat(at, progress, jump, doubted & (progress.verdict != CONVERGED))
+        moved = retreat(at, progress, jump, failed := doubted & (progress.verdict != CONVERGED))
         moved |= bypass(at, progress, jump, self._hessian, doubted & ~moved)
         moved |= leap(at, progress, jump, self._hessian, doubted & ~moved)
+        # A drift's ray is only known roughly, and its error can pass for a tail.
+        on_tail = doubted & ~(moved | failed) & (progress.verdict == DIVERGED)
+        moved |= retreat(at, progress, jump, on_tail)
         stationary = doubted & ~moved & (progress.verdict == CONVERGED)
         if some(stationary := stationary & progress.may_be_on_saddle()):
             hessian = self._hessian(at, stationary)
