@@ -53,8 +53,14 @@ def test_a_loss_that_fades_as_its_pair_runs_off_is_not_taken_for_zero():
     is_zero = result.loss < 1e-6
     assert is_zero.sum() >= 8
     assert result.converged[is_zero].all()
-    assert (~is_zero).sum() >= 3
-    assert not result.converged[~is_zero].any()
+    assert (~result.converged).sum() >= 3
+    # Rounding can blur a zero beside a nearly singular pair. Double precision must then find it.
+    assert (blurred := result.converged & ~is_zero).sum() <= 1
+    if blurred.any():
+        X, Y, A = (each[blurred].double() for each in (result.X, result.Y, A))
+        exact = tb.minimize(cost, X, Y, data=(A,))
+        assert exact.loss < 1e-18
+        assert squares(exact.Y @ exact.X).item() == pytest.approx(squares(Y @ X).item(), 0.05)
 
 
 def test_weight_decay_that_the_scale_of_a_pair_undoes_diverges_soon():

@@ -123,5 +123,9 @@ class Growth(Rows):
         """Of the loss, since the milestone before the last."""
         return self.milestones[:, 2] - at.loss
 
+    def latest_fall(self, at: Iterate) -> Numbers:
+        """Since the last milestone itself."""
+        return self.milestones[:, 1] - at.loss
+
     def _excess(self, at: Iterate) -> Numbers:
         return at.space.excess(at.sizes, self.start_sizes, at.problem.eps)

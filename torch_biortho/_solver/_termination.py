@@ -15,7 +15,7 @@ from ._iterate import Iterate, Trial
 from ._noise import jitter
 from ._report import Status
 from ._rows import Mask, Numbers, every, pick, some, stored
-from ._yardsticks import ALWAYS_MATERIAL, Yardsticks
+from ._yardsticks import Yardsticks
 
 RUNNING, CONVERGED, DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
 
@@ -238,9 +238,7 @@ class Progress(Yardsticks):
         """Terms that cancel, or an inverse, magnify rounding, which then hides a minimum of 0."""
         loss, eps = np.abs(at.loss), at.problem.eps
         stuck = stuck & (at.reach <= eps**_FLAT * np.fmax(self.largest_reach, model.stiffness))
-        # Rounding is as large in a valley that has narrowed on its way out.
-        fall = np.minimum(np.abs(self.first_loss), self.last_fall(at))
-        stuck &= (self.growth <= MOVED_OUT) | (loss <= ALWAYS_MATERIAL * fall)
+        stuck &= ~self.may_have_faded(at)
         if not some(stuck):
             return stuck
         blur = jitter(at, stuck)

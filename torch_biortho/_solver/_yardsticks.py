@@ -17,7 +17,7 @@ class Precision(NamedTuple):
 
 _SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
 # However noisy the loss, a fall by this share of it is material.
-ALWAYS_MATERIAL = 5e-4
+_ALWAYS_MATERIAL = 5e-4
 # At the loss's floor, a promise up to so many material falls is put down to noise in the gradient.
 _UNREALISED = 10
 
@@ -56,21 +56,29 @@ class Yardsticks(Growth):
         # A point that runs off has as much left to gain as its last growth brought.
         if some(grown := self.growth > GROWN):
             share = np.where(grown, np.minimum(share, self.last_fall(at) / 100), share)
-        noise = np.minimum(at.noise, ALWAYS_MATERIAL * loss)
+        noise = np.minimum(at.noise, _ALWAYS_MATERIAL * loss)
         return np.maximum(share, noise)
 
     def unreal(self, at: Iterate) -> Numbers:
         """The most that a model may promise in vain, and still confirm a minimum."""
-        return np.minimum(_UNREALISED * self.material(at), ALWAYS_MATERIAL * np.abs(at.loss))
+        return np.minimum(_UNREALISED * self.material(at), _ALWAYS_MATERIAL * np.abs(at.loss))
 
     def is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
+        rounding *= ~(self.has_lost_digits(at) & self.may_have_faded(at))
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self.nothing(at)
         return np.abs(at.loss) <= np.maximum(share * scale, rounding) + vanished
+
+    def may_have_faded(self, at: Iterate) -> Mask:
+        """Rounding also reaches a loss that is no zero, in a valley that narrows on its way out."""
+        fall, latest = self.last_fall(at), self.latest_fall(at)
+        fall = np.where(np.isinf(fall) & (latest > at.noise), latest, fall)  # as after a retreat
+        fall = np.minimum(np.abs(self.first_loss), fall)
+        return (self.growth > MOVED_OUT) & ~(np.abs(at.loss) <= _ALWAYS_MATERIAL * fall)
 
     def has_vanished(self, at: Iterate) -> Mask:
         """Whether a grown point's loss is nothing beside the first one, with no zero at hand."""

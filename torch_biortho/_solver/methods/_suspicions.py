@@ -26,8 +26,8 @@ def may_be_jammed(at: Iterate, progress: Progress) -> Mask:
 
 
 def is_gaining(at: Iterate, progress: Progress) -> Mask:
-    """Since the last milestone. On a flat stretch, retreats would only put off the verdict."""
-    return progress.milestones[:, 1] - at.loss > progress.material(at)
+    """On a flat stretch, retreats would only put off the verdict."""
+    return progress.latest_fall(at) > progress.material(at)
 
 
 def has_failed_in_full_fall(at: Iterate, progress: Progress, outward_slope: Numbers) -> Mask:
