@@ -17,6 +17,7 @@ BENCHMARKS = (
     "known_answers",
     "costs",
     "nist",
+    "statuses",
     "fields",
     "scaling",
     "projection",

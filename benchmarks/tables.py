@@ -153,6 +153,30 @@ def nist() -> Rows:
         yield [name, *(f"{first} ({second})" for first, second in counts)]
 
 
+def statuses() -> Rows:
+    """A kind has its own row if more than 2% of its runs are not right, in either precision."""
+    results = _results("statuses")
+    precisions = list(results["counts"].values())
+    columns = ("right", "false success", "false DIVERGED", "failure at the minimum", "gave up")
+
+    def totals(kinds: list[str], column: str) -> list[int]:
+        return [sum(row[column] for k in kinds for row in each[k].values()) for each in precisions]
+
+    def row(title: str, kinds: list[str]) -> list[Any]:
+        cells = (f"{a:,} ({b:,})" for a, b in (totals(kinds, column) for column in columns))
+        return [title, "yes" if results["has minimum"][kinds[0]] else "no", *cells]
+
+    def is_hard(kind: str) -> bool:
+        return min(totals([kind], "right")) < 0.98 * sum(totals([kind], c)[0] for c in columns)
+
+    yield ["cost", "has a minimum", *columns]
+    for has_minimum in (True, False):
+        kinds = [kind for kind, has in results["has minimum"].items() if has == has_minimum]
+        yield from (row(kind, [kind]) for kind in filter(is_hard, kinds))
+        others = [kind for kind in kinds if not is_hard(kind)]
+        yield row(f"{len(others)} other kinds", others)
+
+
 def known_answers() -> Rows:
     results = _results("known_answers")
     yield ["solver", *(name.replace("Stiefel", "orthonormal matrices") for name in results)]
@@ -238,8 +262,8 @@ def machine() -> Rows:
 TABLES: dict[str, Callable[[], Rows]] = {
     table.__name__: table
     for table in (
-        *(headline, model_problem, batch_checks, costs, overheads, nist, known_answers),
-        *(other_work, scaling, training, reduction, separation, rotation, machine),
+        *(headline, model_problem, batch_checks, costs, overheads, nist, statuses),
+        *(known_answers, other_work, scaling, training, reduction, separation, rotation, machine),
     )
 }
 
