@@ -31,7 +31,7 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
     slack = np.minimum(10 * at.noise, whole / 1000)
     # Descent picks the low samples of a noisy loss, and a nearly singular pair's can be very noisy.
     if some(failed := wanted & (progress.verdict != RUNNING) & progress.has_lost_digits(at)):
-        slack = np.fmax(slack, np.where(failed, _ROUNDINGS_LOST * jitter(at, failed), 0))
+        slack = np.where(failed, np.fmax(slack, _ROUNDINGS_LOST * jitter(at, failed)), slack)
     retreats = at.space.retreats(at.x, at.egrad, lambda x: at.visit(x, wanted & ~moved).egrad)
     while some(left := wanted & ~moved) and (found := next(retreats, None)):
         x, is_symmetry = found
