@@ -71,8 +71,9 @@ def test_the_manual_names_exactly_what_a_state_holds():
     stored = torch.load(ROOT / "tests/fixtures/solvers/leading_half.pt", weights_only=True)
     names |= {key.rpartition(".")[2] for key in stored["optimizer"]["state"][0]["fields"]}
 
-    stored = torch.load(ROOT / "tests/fixtures/solvers/journal.pt", weights_only=True)
-    names |= set(stored["optimizer"]["state"][0])
+    for name in ("journal.pt", "second_start.pt"):
+        stored = torch.load(ROOT / "tests/fixtures/solvers" / name, weights_only=True)
+        names |= set(stored["optimizer"]["state"][0])
 
     page = (ROOT / "docs" / "checkpoints.md").read_text("utf-8")
     rows = [line.split("|")[1:-1] for line in page.splitlines() if line.startswith("|")]

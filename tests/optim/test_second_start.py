@@ -5,12 +5,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from solving import closure_of, each_way, resumed_lbfgs, rotations, squares
+from solving import closure_of, each_solver, each_way, resumed_lbfgs, rotations, squares
 
 import torch_biortho as tb
 from torch_biortho.geometry import evened
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "solvers" / "held_back.pt"
+UNDER_WAY = FIXTURE.with_name("second_start.pt")
 YARDSTICKS = ("first_loss", "largest_reach")  # a second start keeps those of the first
 
 
@@ -88,9 +89,9 @@ def is_held_back(state):
     return bool(fields["progress.verdict"] != 0) and not fields["progress.second_order"]
 
 
-def finished_from_the_fixture(max_eval):
+def finished_from_the_fixture(max_eval, path=FIXTURE):
     """The file has a pair that has drifted, its data and its state. Never rewrite it."""
-    stored = torch.load(FIXTURE, weights_only=True, map_location=torch.get_default_device())
+    stored = torch.load(path, weights_only=True, map_location=torch.get_default_device())
     w, state, steps_held = tb.parameter(torch.eye(6)), stored["optimizer"], 0
     w.data.copy_(stored["pair"])
     closure = closure_of(lambda: crossed_rows(*tb.unpack(w), *stored["data"]))
@@ -113,6 +114,68 @@ def test_a_stored_problem_gets_its_second_start_in_one_long_step_or_in_many_shor
     (whole, one), (in_parts, many) = map(finished_from_the_fixture, (None, 10))
     assert one == 1 < many
     assert torch.equal(whole, in_parts)
+
+
+def test_a_stored_second_start_goes_on():
+    assert finished_from_the_fixture(None, UNDER_WAY)[1] == 1
+
+
+def test_a_damaged_second_start_is_refused():
+    state_dict = torch.load(UNDER_WAY, weights_only=True)["optimizer"]
+    second, optimizer = (
+        state_dict["state"][0]["second"],
+        tb.optim.LBFGS([tb.parameter(torch.eye(6))]),
+    )
+    index, fields = second["index"], second["fields"]
+    changes = [
+        {"index": wrong} for wrong in (index + 1, index.repeat(2), index[:0], 1.0 * index, 0)
+    ]
+    changes += [{"fields": fields | {"point.x": x}} for x in (None, fields["point.x"] / 0)]
+    for wrong in ["text", {}, {"index": index, "fields": {}}, *(second | c for c in changes)]:
+        state_dict["state"][0]["second"] = wrong
+        with pytest.raises(ValueError, match="damaged"):
+            optimizer.load_state_dict(state_dict)
+
+
+def within_a_second_start(solver):
+    """Of two problems on a tail, between two with a minimum. Also returns what they balance."""
+    N = torch.tensor([[1.0, 1], [0, 1]], dtype=torch.float64).repeat(4, 1, 1)
+    N[::3, 1, 1] = 2
+    w = tb.parameter(torch.eye(2, dtype=N.dtype) + 0.1 * torch.randn_like(N))
+    optimizer = solver([w], max_iter=1000, max_eval=5)
+    closure = closure_of(lambda: squares(w[:, 0] @ N @ w[:, 1].mT))
+    for _ in range(1000):
+        optimizer.step(closure)
+        if "second" in optimizer.state_dict()["state"][0]:
+            return optimizer, closure, N
+    raise AssertionError("There was no second start.")
+
+
+def statuses_at_the_end(optimizer, closure):
+    """In short steps, none of which has more than one model's calls to go through again."""
+    for _ in range(2000):
+        losses = closure().detach()
+        optimizer.load_state_dict(state := copy.deepcopy(optimizer.state_dict()))
+        assert len(state["state"][0].get("journal", {}).get("calls", ())) < 100
+        optimizer.step(closure)
+        assert not (optimizer.report.loss > losses + 1e-6).any()
+        if (optimizer.report.status != tb.Status.MAX_EVAL).all():
+            break
+    return [tb.Status(each).name for each in optimizer.report.status.tolist()]
+
+
+@each_solver
+def test_a_second_start_of_some_problems_goes_on_from_step_to_step(solver):
+    optimizer, closure, _ = within_a_second_start(solver)
+    ends = statuses_at_the_end(optimizer, closure)
+    assert ends == ["CONVERGED", "DIVERGED", "DIVERGED", "CONVERGED"]
+
+
+@pytest.mark.parametrize(("entry", "end"), [(1.001, "CONVERGED"), (torch.nan, "NOT_FINITE")])
+def test_a_problem_whose_loss_changes_during_its_second_start_begins_afresh(entry, end):
+    optimizer, closure, N = within_a_second_start(tb.optim.LBFGS)
+    N[2, 1, 1] = entry
+    assert statuses_at_the_end(optimizer, closure) == ["CONVERGED", "DIVERGED", end, "CONVERGED"]
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)

@@ -18,6 +18,7 @@ from ._problem import Problem
 from ._report import Status
 from ._rows import every, read, rows_of, some
 from ._run import Run
+from ._second_start import SecondStart
 from ._settings import METHODS, Settings
 from .spaces import Block, Learning, space_of
 
@@ -53,33 +54,46 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def dump(problem: Problem, settings: Settings, run: Run, journal: Journal | None) -> dict[str, Any]:
+def dump(
+    problem: Problem,
+    settings: Settings,
+    run: Run,
+    second: SecondStart | None,
+    journal: Journal | None,
+) -> dict[str, Any]:
     """Only what `torch.load(weights_only=True)` accepts."""
-    state = _header(problem, settings) | {"fields": _fields(run)}
+    state = _header(problem, settings) | {"fields": _fields(run) | _counters(problem)}
+    if second is not None:
+        index = torch.from_numpy(second.run.at.index)
+        state["second"] = {"index": index, "fields": _fields(second.run)}
     return state if journal is None else state | {"journal": journal.dump()}
 
 
 def _fields(run: Run) -> dict[str, Tensor]:
     values = {key: getattr(owner, name) for key, owner, name in run.stored_fields()}
-    values |= {key: getattr(run.at.problem, name) for key, name in _COUNTERS.items()}
     return {k: v if isinstance(v, Tensor) else torch.from_numpy(v) for k, v in values.items()}
+
+
+def _counters(problem: Problem) -> dict[str, Tensor]:
+    return {key: torch.from_numpy(getattr(problem, name)) for key, name in _COUNTERS.items()}
 
 
 def resume(
     problem: Problem, settings: Settings, stored: dict[str, Any]
-) -> tuple[Run, Journal | None]:
+) -> tuple[Run, SecondStart | None, Journal | None]:
     """Continue each stored problem whose point, loss and gradient are as it left them."""
     x, loss, egrad = problem.start()
     start = Iterate(problem, problem.space, x, read(loss)[0], egrad)
     if not stored:
-        return Run.begun(start, settings), None
+        return Run.begun(start, settings), None, None
     header = dict(stored)
     fields, journal = header.pop("fields", {}), header.pop("journal", None)
+    second = header.pop("second", None)
     if is_old := stored.get("format") == 1:
         header, fields, _ = migrated(stored)
     now = _header(problem, settings) | {"size": x.shape[1], "pieces": start.space.pieces}
     if any(now.get(key) != value for key, value in header.items()):
-        return Run.begun(start, settings), None
+        return Run.begun(start, settings), None, None
     run = Run(Iterate(problem, problem.new_space(), x, start.loss, egrad), settings)
     _add_optional_fields(run, fields)
     _load(run, fields, "")
@@ -107,14 +121,27 @@ def resume(
             _load(fresh, fields, "search.")
             take_over_history(fresh, fields, valid)
             fresh.progress.status = np.where(valid & final, progress.status, fresh.progress.status)
-            return fresh, None
+            return fresh, None, None
         if not some(valid):  # merging would carry an old loss's learnt metric along for ever
-            return fresh, None
+            return fresh, None, None
         renewed = rows_of(~valid)
         run = run.put(renewed, fresh.take(renewed))
     run.at.restore()
     is_outdated = journal is None or some(paused & progress.second_order & ~valid)
-    return run, None if is_outdated else Journal.loaded(journal)
+    second = second and _resumed_second_start(problem, settings, second, x)
+    return run, second, None if is_outdated else Journal.loaded(journal)
+
+
+def _resumed_second_start(
+    problem: Problem, settings: Settings, stored: dict[str, Any], like: Tensor
+) -> SecondStart:
+    x = _like(stored["fields"]["point.x"], like)
+    run = Run(Iterate(problem, problem.new_space(), x, np.zeros(len(x)), x), settings)
+    _add_optional_fields(run, stored["fields"])
+    _load(run, stored["fields"], "")
+    run.at.index = stored["index"].cpu().numpy()
+    run.at.restore()
+    return SecondStart(run)
 
 
 def _add_optional_fields(run: Run, fields: dict[str, Tensor]) -> None:
@@ -167,8 +194,7 @@ def _completed(stored: dict[str, Any]) -> dict[str, Any]:
 
 def _fault(stored: dict[str, Any], method: str) -> str | None:
     """Compare the fields with those that the header implies."""
-    number, limits = stored["format"], {"status": len(Status), "verdict": len(Status)}
-    if type(number) is not int or number < 1:
+    if type(number := stored["format"]) is not int or number < 1:
         return f"no release wrote the format {number!r}"
     if number == 1:
         header, fields, templates = migrated(stored)
@@ -178,10 +204,27 @@ def _fault(stored: dict[str, Any], method: str) -> str | None:
             return f"its fields are not those of {stored['problems']!r} problems"
         if "journal" in stored and not Journal.is_sound(stored["journal"], stored["problems"]):
             return "its journal is not one of calls of the loss"
-        _add_optional_fields(blank := _blank_run(stored), fields)
-        templates = _fields(blank)
+        if "second" in stored and (fault := _second_start_fault(stored)):
+            return f"in its second start, {fault}"
+        blank = _blank_run(stored, fields)
+        templates = _fields(blank) | _counters(blank.at.problem)
     if header["method"] != method:
         return f"it is of the method {header['method']!r}, not {method!r}"
+    return _field_fault(fields, templates)
+
+
+def _second_start_fault(stored: dict[str, Any]) -> str | None:
+    index, fields = stored["second"]["index"], stored["second"]["fields"]
+    is_list = index.dtype == torch.int64 and index.ndim == 1 and len(index) > 0
+    if not (
+        is_list and (index.diff() > 0).all() and 0 <= index[0] <= index[-1] < stored["problems"]
+    ):
+        return "'index' does not number some of the problems in order"
+    return _field_fault(fields, _fields(_blank_run(stored | {"problems": len(index)}, fields)))
+
+
+def _field_fault(fields: dict[str, Any], templates: dict[str, Tensor]) -> str | None:
+    limits = {"status": len(Status), "verdict": len(Status)}
     for key in [*templates, *fields]:
         value, like, name = fields[key], templates[key], key.rpartition(".")[2]
         if not isinstance(value, Tensor) or value.shape != like.shape:
@@ -201,8 +244,8 @@ def _kind(tensor: Tensor) -> tuple[bool, ...]:
     return tensor.is_floating_point(), tensor.is_complex(), tensor.dtype == torch.bool
 
 
-def _blank_run(head: dict[str, Any]) -> Run:
-    """A run with the fields of a checkpoint that has this header."""
+def _blank_run(head: dict[str, Any], fields: dict[str, Tensor]) -> Run:
+    """A run with the fields that this header implies, and the optional ones among `fields`."""
     option, metric = METHODS[head["method"]].option, head["metric"]
     own = {option: head["option"]} if option else {}
     own |= {} if metric == "own" else {"metric": metric}
@@ -215,4 +258,6 @@ def _blank_run(head: dict[str, Any]) -> Run:
     x = torch.zeros((), dtype=torch.double, device="cpu").expand(head["problems"], space.size)
     counts = dict.fromkeys(_COUNTERS.values(), np.zeros(len(x), dtype=np.int64))
     problem: Any = types.SimpleNamespace(eps=0.0, **counts)
-    return Run(Iterate(problem, space, x, np.zeros(len(x)), x), settings)
+    run = Run(Iterate(problem, space, x, np.zeros(len(x)), x), settings)
+    _add_optional_fields(run, fields)
+    return run

@@ -45,10 +45,6 @@ class Journal:
     def most_products(x: Tensor) -> int:
         return max(_MOST_ENTRIES // x.numel(), _FEW_PRODUCTS)
 
-    def is_full(self, x: Tensor) -> bool:
-        """Whether the round's calls so far are as many as a model may put on record."""
-        return self._place >= self.most_products(x)
-
     def dump(self) -> dict[str, Any]:
         calls = [[e.checksum, torch.from_numpy(e.loss), e.egrad] for e in self._entries]
         return {"work": torch.from_numpy(self.work), "calls": calls}

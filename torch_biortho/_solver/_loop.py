@@ -14,7 +14,7 @@ from ._problem import Problem
 from ._report import Report, Status
 from ._rows import Mask, Rows, every, rows_of, some, upload
 from ._run import Run
-from ._second_start import hold_back, is_held_back, start_again
+from ._second_start import SecondStart, hold_back, is_held_back
 from ._settings import Settings
 from ._termination import RUNNING
 
@@ -36,7 +36,7 @@ class Solve:
     def __init__(self, problem: Problem, settings: Settings, stored: dict[str, Any] | None) -> None:
         """`stored` is a checkpoint, or empty to start afresh, or None if none will be needed."""
         self.problem, self.settings, self._keeps_state = problem, settings, stored is not None
-        self.run, self._journal = _checkpoint.resume(problem, settings, stored or {})
+        self.run, self._second, self._journal = _checkpoint.resume(problem, settings, stored or {})
         self._retired: list[Any] = []  # runs, or their iterates if no state is kept
         self._batch_last_iteration = self.run.progress.iterations + settings.max_iter
         self._last_iteration = self._batch_last_iteration  # of the problems in the run
@@ -60,6 +60,8 @@ class Solve:
         except Halt as halt:
             outcome = halt.status
         finally:
+            if outcome == Status.INTERRUPTED:  # perhaps half-way through an update
+                self._second = None
             self.stop(np.ones(self.problem.rows, dtype=bool), outcome)
             self._reunite()
         return outcome
@@ -75,7 +77,7 @@ class Solve:
         before, first_loss = self.run.progress, self.problem.first_loss
         before.status = np.where(before.status == Status.CALLBACK, before.status, RUNNING)
         problem = self.problem.with_latecomers(self.settings.metric)
-        run, journal = _checkpoint.resume(problem, self.settings, {})
+        run, self._second, journal = _checkpoint.resume(problem, self.settings, {})
         run.progress.iterations, problem.first_loss = before.iterations, first_loss
         run.progress.status = np.where(before.status == RUNNING, run.progress.status, before.status)
         self.problem, self.run, self._journal = problem, run, journal
@@ -84,10 +86,10 @@ class Solve:
     def _advance(self, running: Mask) -> Mask:
         """One round of the problems whose turn it is. Returns those that moved."""
         run, calls = self.run, self.problem.calls
-        if some(held := running & is_held_back(run.progress)):
+        if some(held := running & is_held_back(run.progress)) or self._second is not None:
             running = running ^ held
-            if calls >= self._wait_ends or not some(running):
-                return self._advance_resumably(self._start_again, held)
+            if self._second is not None or calls >= self._wait_ends or not some(running):
+                return self._advance_second_start(held)
         first, second = running, run.progress.second_order
         if not (some(second) and some(second := running & second)):
             self._second_order_turn = False
@@ -97,29 +99,41 @@ class Solve:
             self._second_order_turn = not self._second_order_turn
             self._turn_ends = calls + max(_SHORTEST_TURN, calls // 2)
         if self._second_order_turn:
-            return self._advance_resumably(self._advance_second_order, second)
+            return self._advance_resumably(self, lambda: self._advance_second_order(second))
         assert run.search is not None
         return run.search.advance(run.at, run.progress, first)
 
-    def _advance_resumably(self, advance: Callable[[Mask], Mask], active: Mask) -> Mask:
+    def _advance_resumably(self, owner: "Solve | SecondStart", advance: Callable[[], Mask]) -> Mask:
         """A round that a limit cuts short goes on record, and then takes effect only when whole."""
-        problem, before = self.problem, self.run
+        problem, before = self.problem, owner.run
         if (journal := self._journal) is not None:
-            self.run = before.take(np.arange(len(active)))
+            owner.run = before.take(np.arange(len(before.at.x)))
         problem.journal, self._journal = journal, None
         try:
-            return advance(active)
+            return advance()
         except Halt as halt:
             if journal is not None or halt.status in (Status.MAX_EVAL, Status.MAX_TIME):
-                self.run, self._journal = before, journal or Journal(problem.work)
+                owner.run, self._journal = before, journal or Journal(problem.work)
             raise
         finally:
             problem.journal = None
 
-    def _start_again(self, held: Mask) -> Mask:
-        self.expose()
-        moved = start_again(self.run, self.settings, held)
-        self._wait_ends = max(self._wait_ends, 2 * self.problem.calls)
+    def _advance_second_start(self, held: Mask) -> Mask:
+        """One round of it, which moves no problem unless it is the last."""
+        second, moved = self._second, np.zeros_like(held)
+        if second is None:
+            self.expose()
+            self._second = SecondStart.begun(self.run, self.settings, held)
+        elif not second.belongs_to(self.run):  # a changed loss has ended some of its problems
+            self._second = self._journal = None
+        elif not some(going := second.going(self.run, held)):
+            self._second, self._journal, moved = None, None, second.hand_back(self.run, held)
+            self._wait_ends = max(self._wait_ends, 2 * self.problem.calls)
+        elif some(first_order := going & ~second.run.progress.second_order):
+            assert second.run.search is not None
+            second.run.search.advance(second.run.at, second.run.progress, first_order)
+        else:
+            self._advance_resumably(second, lambda: _trust_region_round(second.run, going))
         return moved
 
     def _advance_second_order(self, active: Mask) -> Mask:
@@ -185,7 +199,7 @@ class Solve:
 
     def state(self) -> dict[str, Any]:
         """What a later solve needs to go on with the same iterates."""
-        return _checkpoint.dump(self.problem, self.settings, self.run, self._journal)
+        return _checkpoint.dump(self.problem, self.settings, self.run, self._second, self._journal)
 
     def _figures(self) -> dict[str, np.ndarray]:
         at, progress = self.run.at, self.run.progress
@@ -207,7 +221,11 @@ class Solve:
             observer(self)
 
 
+def _trust_region_round(run: Run, active: Mask) -> Mask:
+    return run.region.advance(run.at, run.progress, active)
+
+
 def _second_order_round(run: Run, active: Mask) -> Mask:
-    moved = run.region.advance(run.at, run.progress, active)
+    moved = _trust_region_round(run, active)
     hold_back(run.at, run.progress, active, moved)
     return moved

@@ -10,7 +10,7 @@ import numpy as np
 from ._growth import GROWN
 from ._iterate import Iterate
 from ._report import Status
-from ._rows import Mask, read, rows_of, some
+from ._rows import Mask, Numbers, read, rows_of, some
 from ._run import Run
 from ._settings import Settings
 from ._termination import RUNNING, Progress
@@ -43,50 +43,62 @@ def is_held_back(progress: Progress) -> Mask:
     return (progress.verdict != RUNNING) & ~progress.second_order
 
 
-def start_again(run: Run, settings: Settings, held: Mask) -> Mask:
-    """Returns the problems that go on from their second start. The others are as they were."""
-    rows, moved = rows_of(held | (not run.at.space.separable)), np.zeros_like(held)
-    second = _begun(first := run.part(rows), settings, held[rows])
-    moved[rows] = _catches_up(second, first, held[rows])
+class SecondStart:
+    """A descent of some problems beside their first run, which waits for its outcome."""
 
-    progress = run.progress
-    failed = held & (progress.verdict != _CRAWLS)
-    progress.status = np.where(failed, progress.verdict, progress.status)
-    progress.verdict, progress.second_order = progress.verdict * ~held, progress.second_order | held
-    if some(moved):
-        second.progress.iterations = first.progress.iterations + 1
-        # The even pair's loss may have been higher by any factor.
-        second.progress.take_scale_from(first.progress)
-        run.replace(rows_of(moved), second.part(rows_of(moved[rows])))
-        if run.search is not None:
-            run.search.restart(run.at, moved)
-    return moved
+    def __init__(self, run: Run) -> None:
+        self.run = run
 
+    @classmethod
+    def begun(cls, first: Run, settings: Settings, held: Mask) -> "SecondStart":
+        first = first.part(rows := rows_of(held | (not first.at.space.separable)))
+        problem, x = first.at.problem, first.at.space.evened(first.at.x)
+        loss, egrad = problem.evaluate(x, first.at.index, held[rows])
+        at = Iterate(problem, problem.new_space(), x, read(loss)[0], egrad)
+        at.index = first.at.index
+        run = Run.begun(at, settings)
+        # Other variables stay where they were, which may be on a tail.
+        run.progress.start_sizes = first.progress.start_sizes
+        run.progress.first_loss = np.fmax(first.progress.first_loss, at.loss)
+        return cls(run)
 
-def _begun(first: Run, settings: Settings, wanted: Mask) -> Run:
-    problem, x = first.at.problem, first.at.space.evened(first.at.x)
-    loss, egrad = problem.evaluate(x, first.at.index, wanted)
-    at = Iterate(problem, problem.new_space(), x, read(loss)[0], egrad)
-    at.index = first.at.index
-    second = Run.begun(at, settings)
-    # Other variables stay where they were, which may be on a tail.
-    second.progress.start_sizes = first.progress.start_sizes
-    second.progress.first_loss = np.fmax(first.progress.first_loss, at.loss)
-    return second
+    def belongs_to(self, first: Run) -> bool:
+        return bool(np.isin(self.run.at.index, first.at.index).all())
 
-
-def _catches_up(second: Run, first: Run, wanted: Mask) -> Mask:
-    """Descend until the loss is materially lower than before, or the descent has ended."""
-    at, progress, material = second.at, second.progress, first.progress.material(first.at)
-    ceiling, journal = at.space.condition(first.at.sizes) / GROWN, at.problem.journal
-    while True:
-        is_even = wanted & (at.space.condition(at.sizes) < ceiling)
+    def going(self, first: Run, held: Mask) -> Mask:
+        """Its problems whose descent has neither ended nor got materially lower than before."""
+        rows, progress = self._rows(first), self.run.progress
+        is_even, lead = self._compared(first, held)
         going = is_even & (progress.status == RUNNING) & (progress.verdict == RUNNING)
-        going &= at.loss >= first.at.loss - material
-        going &= progress.iterations < _PATIENCE * first.progress.iterations
-        if not some(going) or (journal is not None and journal.is_full(at.x)):
-            return is_even & (at.loss <= first.at.loss + material)
-        if second.search is not None and some(first_order := going & ~progress.second_order):
-            second.search.advance(at, progress, first_order)
-        else:
-            second.region.advance(at, progress, going)
+        going &= progress.iterations < _PATIENCE * first.progress.iterations[rows]
+        return going & (lead <= first.progress.material(first.at)[rows])
+
+    def hand_back(self, first: Run, held: Mask) -> Mask:
+        """Returns the problems that go on from here. The others are as they were."""
+        rows, progress, own = self._rows(first), first.progress, self.run.progress
+        is_even, lead = self._compared(first, held)
+        ended, moved = np.zeros((2, len(held)), bool)
+        ended[rows], moved[rows] = (
+            held[rows],
+            is_even & (-lead <= progress.material(first.at)[rows]),
+        )
+        failed = ended & (progress.verdict != _CRAWLS)
+        progress.status = np.where(failed, progress.verdict, progress.status)
+        progress.verdict = progress.verdict * ~ended
+        progress.second_order = progress.second_order | ended
+        if some(moved):
+            own.iterations = progress.iterations[rows] + 1
+            own.take_scale_from(progress.take(rows))  # an even pair's loss may be higher by far
+            first.replace(rows_of(moved), self.run.part(rows_of(moved[rows])))
+            if first.search is not None:
+                first.search.restart(first.at, moved)
+        return moved
+
+    def _compared(self, first: Run, held: Mask) -> tuple[Mask, Numbers]:
+        """Who is still far better conditioned than in the first run, and how much lower."""
+        rows, at = self._rows(first), self.run.at
+        ceiling = at.space.condition(first.at.sizes[rows]) / GROWN
+        return held[rows] & (at.space.condition(at.sizes) < ceiling), first.at.loss[rows] - at.loss
+
+    def _rows(self, first: Run) -> np.ndarray:
+        return np.searchsorted(first.at.index, self.run.at.index)
