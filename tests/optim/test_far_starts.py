@@ -83,3 +83,10 @@ def test_a_defective_matrix_still_diverges_once_its_halves_are_balanced():
         lambda X, Y, N: squares(X @ N @ Y), rotations(10, 4), data=[N.double()], method="cg"
     )
     assert diverged(result) == 10
+
+
+def test_a_random_start_that_is_already_ill_conditioned_seldom_hides_a_defective_matrix():
+    """A known limit: one or two in a hundred say CONVERGED."""
+    N = torch.tensor([[1.0, 1, 0], [0, 1, 0], [0, 0, 2]]) * (1 + torch.rand(400, 1, 1))
+    result = tb.minimize(lambda X, Y, N: squares(X @ N @ Y), 5 * torch.randn(400, 3, 3), data=[N])
+    assert diverged(result) >= 385

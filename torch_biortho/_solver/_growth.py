@@ -86,7 +86,7 @@ class Growth(Rows):
         return (_CLEAR * at.noise < fall) & (fall < _SLIGHT * np.abs(at.loss))
 
     def seems_endless(self, at: Iterate, whole: Numbers, failed: Mask, long_step: Mask) -> Mask:
-        """Whether a grown point's last growth gained next to nothing, or rounding defeated it."""
+        """Whether the last growth gained next to nothing, or rounding defeated it."""
         # Once a model has confirmed the point, a slope far above the noise shows only stiffness.
         confirmed = np.minimum(_TAIL_SLACK * at.reach, _CLEAR * at.noise)
         by_slope = np.where(failed, _CLEAR * at.reach, confirmed)
@@ -97,7 +97,7 @@ class Growth(Rows):
         flat = self.gained_little(at, whole) & (singular | (self.last_fall(at) <= unclear))
         fall = np.minimum(whole, self.last_fall(at))
         too_narrow = at.rounding > _SLIGHT * np.maximum(fall, np.abs(at.loss))
-        return (self.growth > GROWN) & (flat | failed & (singular | too_narrow))
+        return flat | failed & (singular | too_narrow)
 
     def of_pieces(self, sizes: Numbers) -> Numbers:
         return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")

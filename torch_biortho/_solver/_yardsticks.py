@@ -20,6 +20,8 @@ _SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
 _ALWAYS_MATERIAL = 5e-4
 # At the loss's floor, a promise up to so many material falls is put down to noise in the gradient.
 _UNREALISED = 10
+# A point that has grown by this factor was not yet at a zero.
+_ONWARD = 1.05
 
 
 class Yardsticks(Growth):
@@ -75,8 +77,9 @@ class Yardsticks(Growth):
 
     def may_have_faded(self, at: Iterate) -> Mask:
         """Rounding also reaches a loss that is no zero, in a valley that narrows on its way out."""
-        fall, latest = self.last_fall(at), self.latest_fall(at)
-        fall = np.where(np.isinf(fall) & (latest > at.noise), latest, fall)  # as after a retreat
+        # After a retreat, only the way out since then is on record.
+        went_on = np.isinf(self.last_fall(at)) & (self.extent(at) > _ONWARD * self.milestones[:, 0])
+        fall = np.where(went_on, self.latest_fall(at), self.last_fall(at))
         fall = np.minimum(np.abs(self.first_loss), fall)
         return (self.growth > MOVED_OUT) & ~(np.abs(at.loss) <= _ALWAYS_MATERIAL * fall)
 

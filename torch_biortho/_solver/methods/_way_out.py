@@ -36,7 +36,7 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
 
     On a tail, it is concave there, or goes on falling, or meets the wall of a narrow valley.
     """
-    growth = moved_out(progress.of_pieces(at.sizes))
+    growth = moved_out(progress.outlying(at))
     way, curvature, wanted = _solve(at, hessian, _inward(at, growth), wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
