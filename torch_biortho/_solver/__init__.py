@@ -16,12 +16,12 @@ steer are NumPy arrays, which cross in one table. To follow a CG step, read:
 
 An ill-conditioned pair that fails or crawls gets a `_second_start` between rounds.
 `_checkpoint` stores a solve, with a `_journal` if a limit has cut a second-order round short.
+`_validation` checks one that is loaded.
 
 A new method is a file in `methods/` and a line in `_settings.METHODS`. A new metric is a line in
 the tables of `geometry/_coordinates`, and its name in `_settings.METRICS`.
 """
 
-from ._checkpoint import current_state
 from ._entrance import solve
 from ._loop import Solve
 from ._objective import (
@@ -38,6 +38,7 @@ from ._observers import Recorder, calling_back
 from ._report import Report, Status
 from ._settings import DEFAULT_HISTORY, DEFAULT_INNER, DEFAULT_RULE, METHODS, Settings
 from ._taylor import taylor_errors
+from ._validation import current_state
 
 __all__ = [
     "DEFAULT_HISTORY",

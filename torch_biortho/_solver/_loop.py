@@ -36,7 +36,9 @@ class Solve:
     def __init__(self, problem: Problem, settings: Settings, stored: dict[str, Any] | None) -> None:
         """`stored` is a checkpoint, or empty to start afresh, or None if none will be needed."""
         self.problem, self.settings, self._keeps_state = problem, settings, stored is not None
-        self.run, self._second, self._journal = _checkpoint.resume(problem, settings, stored or {})
+        self.run, self._second_start, self._journal = _checkpoint.resume(
+            problem, settings, stored or {}
+        )
         self._retired: list[Any] = []  # runs, or their iterates if no state is kept
         self._batch_last_iteration = self.run.progress.iterations + settings.max_iter
         self._last_iteration = self._batch_last_iteration  # of the problems in the run
@@ -61,7 +63,7 @@ class Solve:
             outcome = halt.status
         finally:
             if outcome == Status.INTERRUPTED:  # perhaps half-way through an update
-                self._second = None
+                self._second_start = None
             self.stop(np.ones(self.problem.rows, dtype=bool), outcome)
             self._reunite()
         return outcome
@@ -77,7 +79,7 @@ class Solve:
         before, first_loss = self.run.progress, self.problem.first_loss
         before.status = np.where(before.status == Status.CALLBACK, before.status, RUNNING)
         problem = self.problem.with_latecomers(self.settings.metric)
-        run, self._second, journal = _checkpoint.resume(problem, self.settings, {})
+        run, self._second_start, journal = _checkpoint.resume(problem, self.settings, {})
         run.progress.iterations, problem.first_loss = before.iterations, first_loss
         run.progress.status = np.where(before.status == RUNNING, run.progress.status, before.status)
         self.problem, self.run, self._journal = problem, run, journal
@@ -86,9 +88,9 @@ class Solve:
     def _advance(self, running: Mask) -> Mask:
         """One round of the problems whose turn it is. Returns those that moved."""
         run, calls = self.run, self.problem.calls
-        if some(held := running & is_held_back(run.progress)) or self._second is not None:
+        if some(held := running & is_held_back(run.progress)) or self._second_start is not None:
             running = running ^ held
-            if self._second is not None or calls >= self._wait_ends or not some(running):
+            if self._second_start is not None or calls >= self._wait_ends or not some(running):
                 return self._advance_second_start(held)
         first, second = running, run.progress.second_order
         if not (some(second) and some(second := running & second)):
@@ -120,14 +122,14 @@ class Solve:
 
     def _advance_second_start(self, held: Mask) -> Mask:
         """One round of it, which moves no problem unless it is the last."""
-        second, moved = self._second, np.zeros_like(held)
+        second, moved = self._second_start, np.zeros_like(held)
         if second is None:
             self.expose()
-            self._second = SecondStart.begun(self.run, self.settings, held)
+            self._second_start = SecondStart.begun(self.run, self.settings, held)
         elif not second.belongs_to(self.run):  # a changed loss has ended some of its problems
-            self._second = self._journal = None
+            self._second_start = self._journal = None
         elif not some(going := second.going(self.run, held)):
-            self._second, self._journal, moved = None, None, second.hand_back(self.run, held)
+            self._second_start, self._journal, moved = None, None, second.hand_back(self.run, held)
             self._wait_ends = max(self._wait_ends, 2 * self.problem.calls)
         elif some(first_order := going & ~second.run.progress.second_order):
             assert second.run.search is not None
@@ -199,7 +201,9 @@ class Solve:
 
     def state(self) -> dict[str, Any]:
         """What a later solve needs to go on with the same iterates."""
-        return _checkpoint.dump(self.problem, self.settings, self.run, self._second, self._journal)
+        return _checkpoint.dump(
+            self.problem, self.settings, self.run, self._second_start, self._journal
+        )
 
     def _figures(self) -> dict[str, np.ndarray]:
         at, progress = self.run.at, self.run.progress
