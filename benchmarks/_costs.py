@@ -33,8 +33,12 @@ def _problem(cost: Callable[..., Tensor], data: tuple, X0: Tensor, minimum: Any)
     return Problem(cost, data, X0, torch.linalg.pinv(X0), float(minimum))
 
 
-def _sq(M: Tensor) -> Tensor:
+def sq(M: Tensor) -> Tensor:
     return (M * M.conj()).real.sum((-2, -1)) if M.is_complex() else M.square().sum((-2, -1))
+
+
+def normal(*shape: int) -> Tensor:
+    return torch.randn(shape, dtype=REAL)
 
 
 def _conditioned(r: int, n: int, cond: float, dtype: torch.dtype = REAL) -> Tensor:
@@ -50,15 +54,15 @@ def _positive(M: Tensor) -> Tensor:
 
 
 def _pca(X: Tensor, Y: Tensor, D: Tensor) -> Tensor:
-    return _sq(D - Y @ (X @ D))
+    return sq(D - Y @ (X @ D))
 
 
 def _wiener(X: Tensor, Y: Tensor, R: Tensor, Q: Tensor) -> Tensor:
-    return _sq(X @ R) + _sq(Q @ Y)
+    return sq(X @ R) + sq(Q @ Y)
 
 
 def _subspace(X: Tensor, Y: Tensor, N: Tensor) -> Tensor:
-    return _sq(N @ Y - Y @ (X @ N @ Y)) + _sq(X @ N - (X @ N @ Y) @ X)
+    return sq(N @ Y - Y @ (X @ N @ Y)) + sq(X @ N - (X @ N @ Y) @ X)
 
 
 def _synthetic(kind: str, r: int, n: int, dtype: Any, start: tuple, cond: float = 10) -> Problem:
@@ -70,14 +74,14 @@ def _synthetic(kind: str, r: int, n: int, dtype: Any, start: tuple, cond: float 
     R, Q = _conditioned(n, n, 10, dtype), _conditioned(n, n, 10, dtype)
     S = R @ R.mH
     cost, data, minimum = {
-        "planted": (lambda X, Y, A, B: _sq(X - A) + _sq(Y - B), (A, B), 0),
-        "root": (lambda X, Y, S, T: _sq(X @ X - S) + _sq(Y @ Y - T), (S, inv(S)), 0),
+        "planted": (lambda X, Y, A, B: sq(X - A) + sq(Y - B), (A, B), 0),
+        "root": (lambda X, Y, S, T: sq(X @ X - S) + sq(Y @ Y - T), (S, inv(S)), 0),
         "wiener": (_wiener, (R, Q), 2 * (1 / svdvals(inv(R) @ inv(Q))[:r]).sum()),
         "pca": (_pca, (D,), svdvals(D)[r:].square().sum()),
-        "oblique": (lambda X, Y, P: _sq(Y @ X - P), (B @ A,), 0),
+        "oblique": (lambda X, Y, P: sq(Y @ X - P), (B @ A,), 0),
         "subspace": (_subspace, (N,), 0),
-        "diagonalise": (lambda X, Y, N, off: _sq(X @ N @ Y * off), (N, 1 - I), 0),
-        "balance": (lambda X, Y, N: _sq(X @ N @ Y), (N,), values.square().sum()),
+        "diagonalise": (lambda X, Y, N, off: sq(X @ N @ Y * off), (N, 1 - I), 0),
+        "balance": (lambda X, Y, N: sq(X @ N @ Y), (N,), values.square().sum()),
     }[kind]
     how, size = start
     X0 = {
@@ -165,7 +169,7 @@ def _raw_pca(table: Any, r: int, weighted: bool = False) -> Problem:
     D = torch.tensor(table - table.mean(0)).T / len(table) ** 0.5
     W = 1 / D.norm(dim=1, keepdim=True) if weighted else torch.ones(1, 1, dtype=REAL)
     X0, minimum = torch.eye(r, len(D), dtype=REAL), svdvals(W * D)[r:].square().sum()
-    return _problem(lambda X, Y, D, W: _sq(W * (D - Y @ (X @ D))), (D, W), X0, minimum)
+    return _problem(lambda X, Y, D, W: sq(W * (D - Y @ (X @ D))), (D, W), X0, minimum)
 
 
 def _edges() -> Tensor:
@@ -180,7 +184,7 @@ def _weighted_entries(n: int) -> Problem:
     torch.manual_seed(0)
     A, W = torch.matrix_exp(0.6 * torch.randn(n, n, dtype=REAL) / n**0.5), 100 ** torch.rand(n, n)
     data, I = (A, inv(A), W.double()), torch.eye(n, dtype=REAL)
-    return _problem(lambda X, Y, A, B, W: _sq((X - A) * W) + _sq(Y - B), data, I, 0)
+    return _problem(lambda X, Y, A, B, W: sq((X - A) * W) + sq(Y - B), data, I, 0)
 
 
 def _from_nearly_singular(n: int) -> Problem:
@@ -189,15 +193,15 @@ def _from_nearly_singular(n: int) -> Problem:
     A, W = torch.matrix_exp(0.6 * torch.randn(n, n, dtype=REAL) / n**0.5), 0.5 + torch.rand(n, n)
     u = torch.nn.functional.normalize(torch.randn(n, 1, dtype=REAL), dim=0)
     data, X0 = (A, inv(A), W.double()), A - (1 - 1e-4) * u @ u.T @ A
-    return _problem(lambda X, Y, A, B, W: _sq((X - A) * W) + _sq((Y - B) * W), data, X0, 0)
+    return _problem(lambda X, Y, A, B, W: sq((X - A) * W) + sq((Y - B) * W), data, X0, 0)
 
 
 def _regression() -> Problem:
     """Predict three measurements of the wines from the ten others, in their raw units."""
     table = torch.tensor(datasets.load_wine().data).T
     T, D = (table - table.mean(1, keepdim=True)).split([3, 10])
-    minimum, X0 = _sq(T @ torch.linalg.pinv(D) @ D - T), torch.eye(3, 10, dtype=REAL)
-    return _problem(lambda X, Y, D, T: _sq(X @ D - T), (D, T), X0, minimum)
+    minimum, X0 = sq(T @ torch.linalg.pinv(D) @ D - T), torch.eye(3, 10, dtype=REAL)
+    return _problem(lambda X, Y, D, T: sq(X @ D - T), (D, T), X0, minimum)
 
 
 def _springs(masses: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -220,7 +224,7 @@ def _gramian_roots(A: Tensor, B: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
 def _balanced_truncation(masses: int, r: int) -> Problem:
     R, Q = _gramian_roots(*_springs(masses))
     X0, minimum = torch.eye(r, 2 * masses, dtype=REAL), svdvals(Q @ R)[r:].square().sum()
-    return _problem(lambda X, Y, R, Q: _sq(Q @ (R - Y @ (X @ R))), (R, Q), X0, minimum)
+    return _problem(lambda X, Y, R, Q: sq(Q @ (R - Y @ (X @ R))), (R, Q), X0, minimum)
 
 
 def _balanced_realisation(masses: int) -> Problem:
@@ -235,7 +239,7 @@ def _state_coordinates(masses: int) -> Problem:
     T = torch.matrix_exp(0.25 * torch.randn_like(I))
 
     def cost(X: Tensor, Y: Tensor, A: Tensor, B: Tensor, C: Tensor, *other: Tensor) -> Tensor:
-        return _sq(X @ A @ Y - other[0]) + _sq(X @ B - other[1]) + _sq(C @ Y - other[2])
+        return sq(X @ A @ Y - other[0]) + sq(X @ B - other[1]) + sq(C @ Y - other[2])
 
     return _problem(cost, (A, B, C, T @ A @ inv(T), T @ B, C @ inv(T)), I, 0)
 

@@ -4,19 +4,15 @@ import torch
 from torch import Tensor
 from torch.linalg import inv, svdvals
 
-from ._costs import REAL, Problem
+from ._costs import REAL, Problem, normal
 
 
 def _sq(M: Tensor) -> Tensor:
     return M.square().sum()
 
 
-def _normal(*shape: int) -> Tensor:
-    return torch.randn(shape, dtype=REAL)
-
-
 def _near_identity(n: int, spread: float) -> Tensor:
-    return torch.matrix_exp(spread * _normal(n, n) / n**0.5)
+    return torch.matrix_exp(spread * normal(n, n) / n**0.5)
 
 
 def _start(r: int, n: int) -> tuple[Tensor, Tensor]:
@@ -24,7 +20,7 @@ def _start(r: int, n: int) -> tuple[Tensor, Tensor]:
 
 
 def _pca_with_mean(n: int = 12, r: int = 3) -> Problem:
-    D = _normal(n, 60) * torch.linspace(3, 0.5, n)[:, None] / 60**0.5 + 0.3 * _normal(n, 1)
+    D = normal(n, 60) * torch.linspace(3, 0.5, n)[:, None] / 60**0.5 + 0.3 * normal(n, 1)
     minimum = float(_sq(svdvals(D - D.mean(1, keepdim=True))[r:]))
     mean = D.new_zeros(n, 1)
     return Problem(
@@ -36,7 +32,7 @@ def _affine_map(n: int = 6) -> Problem:
     def cost(X: Tensor, Y: Tensor, b: Tensor, P: Tensor, Q: Tensor) -> Tensor:
         return (_sq(X @ P + b - Q) + _sq(Y @ (Q - b) - P)) / P.shape[1]
 
-    Q = _near_identity(n, 0.5) @ (P := _normal(n, 40)) + _normal(n, 1)
+    Q = _near_identity(n, 0.5) @ (P := normal(n, 40)) + normal(n, 1)
     return Problem(cost, (P, Q), *_start(n, n), 0, (P.new_zeros(n, 1),))
 
 
@@ -68,7 +64,7 @@ def with_free_variables() -> dict[str, Problem]:
         "pca with a mean": _pca_with_mean(),
         "an affine map and its inverse": _affine_map(),
         "eigenvectors and eigenvalues": _eigenvectors(torch.linspace(1, 3, 5, dtype=REAL)[None]),
-        "the same of four matrices": _eigenvectors(_normal(4, 5)),
+        "the same of four matrices": _eigenvectors(normal(4, 5)),
         "a reduced operator, YKX": _reduced_operator(),
         "a pair and two gains": _two_gains(),
     }

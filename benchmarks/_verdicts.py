@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import inv, lstsq, svdvals
 from torch.nn.functional import softplus
 
-from ._costs import REAL
+from ._costs import REAL, normal, sq
 
 
 class Batch(NamedTuple):
@@ -20,16 +20,8 @@ class Batch(NamedTuple):
     free: tuple[Tensor, ...] = ()
 
 
-def _sq(M: Tensor) -> Tensor:
-    return M.square().sum((1, 2))
-
-
-def _normal(*shape: int) -> Tensor:
-    return torch.randn(shape, dtype=REAL)
-
-
 def _rows(count: int, r: int, n: int) -> Tensor:
-    return torch.linalg.qr(_normal(count, n, n)).Q[:, :r]
+    return torch.linalg.qr(normal(count, n, n)).Q[:, :r]
 
 
 def _mixing(count: int, n: int, decades: float) -> Tensor:
@@ -43,38 +35,38 @@ def _units(n: int, decades: float) -> Tensor:
 
 def _regression(count: int, dependent: bool = False) -> Batch:
     """With dependent outputs, the best X has lost its rank."""
-    D = _mixing(count, 6, 2) @ _normal(count, 6, 40)
-    T = _normal(count, 3, 6) @ D + _normal(count, 3, 40)
+    D = _mixing(count, 6, 2) @ normal(count, 6, 40)
+    T = normal(count, 3, 6) @ D + normal(count, 3, 40)
     if dependent:
         T[:, 2] = T[:, 0] + T[:, 1]
-    minimum = None if dependent else _sq(D.mT @ lstsq(D.mT, T.mT).solution - T.mT)
-    return Batch(lambda X, Y, D, T: _sq(X @ D - T), (D, T), _rows(count, 3, 6), minimum)
+    minimum = None if dependent else sq(D.mT @ lstsq(D.mT, T.mT).solution - T.mT)
+    return Batch(lambda X, Y, D, T: sq(X @ D - T), (D, T), _rows(count, 3, 6), minimum)
 
 
 def _raw_pca(count: int) -> Batch:
     def cost(X: Tensor, Y: Tensor, mean: Tensor, D: Tensor) -> Tensor:
-        return _sq(D - mean - Y @ (X @ (D - mean)))
+        return sq(D - mean - Y @ (X @ (D - mean)))
 
-    D = _units(6, 2.5) * (_mixing(count, 6, 0.5) @ _normal(count, 6, 40) + 5)
+    D = _units(6, 2.5) * (_mixing(count, 6, 0.5) @ normal(count, 6, 40) + 5)
     minimum = svdvals(D - D.mean(2, keepdim=True))[:, 2:].square().sum(1)
     return Batch(cost, (D,), _rows(count, 2, 6), minimum, (D.new_zeros(count, 6, 1),))
 
 
 def _denoiser(count: int) -> Batch:
     """It has more rows than its input has rank."""
-    D = _mixing(count, 8, 1.5) @ _normal(count, 8, 2) @ _normal(count, 2, 30)
+    D = _mixing(count, 8, 1.5) @ normal(count, 8, 2) @ normal(count, 2, 30)
     T = D + torch.randn_like(D)
-    minimum = _sq(T - T @ D.pinverse(1e-9) @ D)
-    return Batch(lambda X, Y, D, T: _sq(Y @ X @ D - T), (D, T), _normal(count, 4, 8), minimum)
+    minimum = sq(T - T @ D.pinverse(1e-9) @ D)
+    return Batch(lambda X, Y, D, T: sq(Y @ X @ D - T), (D, T), normal(count, 4, 8), minimum)
 
 
 def _whitening(count: int, flat: bool = False) -> Batch:
     """Data in a hyperplane have an unbounded likelihood."""
 
     def cost(X: Tensor, Y: Tensor, D: Tensor) -> Tensor:
-        return _sq(X @ D) / 2 - X.slogdet().logabsdet
+        return sq(X @ D) / 2 - X.slogdet().logabsdet
 
-    D = _units(4, 3) * _mixing(count, 4, 1) @ _normal(count, 4, 40) / 40**0.5
+    D = _units(4, 3) * _mixing(count, 4, 1) @ normal(count, 4, 40) / 40**0.5
     if flat:
         D[:, 2] = 2 * D[:, 1]
     minimum = None if flat else 2 + (D @ D.mT).logdet() / 2
@@ -86,16 +78,16 @@ def _balancing(count: int, gap: float) -> Batch:
     values = torch.tensor([1, 1 + gap, 3, -2], dtype=REAL)
     N = values.diag() + (0.5 + torch.rand(count, 4, 4, dtype=REAL)).triu(1)
     minimum = values.square().sum().expand(count) if gap else None
-    return Batch(lambda X, Y, N: _sq(X @ N @ Y), (N,), _rows(count, 4, 4), minimum)
+    return Batch(lambda X, Y, N: sq(X @ N @ Y), (N,), _rows(count, 4, 4), minimum)
 
 
 def _realisation(count: int, controllable: bool = True) -> Batch:
     """B and C stand for the roots of a system's two Gramians."""
-    B, C = _units(4, 2) * _normal(count, 4, 6), _normal(count, 6, 4)
+    B, C = _units(4, 2) * normal(count, 4, 6), normal(count, 6, 4)
     if not controllable:
         B[:, 0] = 0
     minimum = 2 * svdvals(C @ B).sum(1) if controllable else None
-    return Batch(lambda X, Y, B, C: _sq(X @ B) + _sq(C @ Y), (B, C), _normal(count, 4, 4), minimum)
+    return Batch(lambda X, Y, B, C: sq(X @ B) + sq(C @ Y), (B, C), normal(count, 4, 4), minimum)
 
 
 def _discriminant(count: int) -> Batch:
@@ -103,7 +95,7 @@ def _discriminant(count: int) -> Batch:
         between, within = X @ B, X @ W
         return -(between * torch.linalg.solve_ex(within @ within.mT, between)[0]).sum((1, 2))
 
-    B, W = _normal(count, 6, 4), _mixing(count, 6, 1)
+    B, W = normal(count, 6, 4), _mixing(count, 6, 1)
     return Batch(cost, (B, W), _rows(count, 2, 6), -svdvals(inv(W) @ B)[:, :2].square().sum(1))
 
 
@@ -115,13 +107,13 @@ def _joint_diagonalisation(count: int, decades: float) -> Batch:
         volumes = X.slogdet().logabsdet[:, None] + roots.slogdet().logabsdet
         return 1 + (variances.log().sum(2) / 2 - volumes).mean(1)
 
-    roots = _mixing(count, 4, decades)[:, None] * _normal(count, 2, 1, 4).exp()
+    roots = _mixing(count, 4, decades)[:, None] * normal(count, 2, 1, 4).exp()
     return Batch(cost, (roots,), _rows(count, 4, 4), roots.new_ones(count))
 
 
 def _groups(count: int) -> tuple[Tensor, Tensor]:
     """Features with an intercept and one group's dummy, and who is in that group."""
-    D, in_group = _normal(count, 4, 120), torch.arange(120) % 4 == 0
+    D, in_group = normal(count, 4, 120), torch.arange(120) % 4 == 0
     D[:, 0], D[:, 1] = 1, ~in_group
     return D, in_group
 
@@ -132,7 +124,7 @@ def _logistic(count: int, certain: bool = False) -> Batch:
     def cost(X: Tensor, Y: Tensor, D: Tensor, P: Tensor) -> Tensor:
         return (P * softplus(-X @ D, threshold=50) + (1 - P) * softplus(X @ D, 1, 50)).mean((1, 2))
 
-    (D, in_group), best = _groups(count), 2 * _normal(count, 2, 4)
+    (D, in_group), best = _groups(count), 2 * normal(count, 2, 4)
     P = (best @ D).sigmoid()
     if certain:
         P[:, 0, in_group] = 1
@@ -142,7 +134,7 @@ def _logistic(count: int, certain: bool = False) -> Batch:
 def _counts(count: int, start: float = 1) -> Batch:
     """A Poisson fit in which one group has only zeros."""
     D, in_group = _groups(count)
-    N = torch.poisson((0.5 * _normal(count, 2, 4) @ D).exp())
+    N = torch.poisson((0.5 * normal(count, 2, 4) @ D).exp())
     N[:, 0, in_group] = 0
     X0 = start * _rows(count, 2, 4)
     return Batch(lambda X, Y, D, N: ((X @ D).exp() - N * (X @ D)).mean((1, 2)), (D, N), X0)
@@ -152,11 +144,11 @@ def _decay(count: int, on_both: bool) -> Batch:
     """Of an autoencoder's weights. On the encoder alone, (X/c, cY) always lowers it."""
 
     def cost(X: Tensor, Y: Tensor, D: Tensor) -> Tensor:
-        return _sq(D - Y @ (X @ D)) + (_sq(X) + on_both * _sq(Y)) / 100
+        return sq(D - Y @ (X @ D)) + (sq(X) + on_both * sq(Y)) / 100
 
-    D = _mixing(count, 5, 1) @ _normal(count, 5, 20) / 20**0.5
+    D = _mixing(count, 5, 1) @ normal(count, 5, 20) / 20**0.5
     minimum = svdvals(D)[:, 2:].square().sum(1) + 4 / 100 if on_both else None
-    return Batch(cost, (D,), _normal(count, 2, 5), minimum)
+    return Batch(cost, (D,), normal(count, 2, 5), minimum)
 
 
 KINDS: dict[str, Callable[[int], Batch]] = {

@@ -57,6 +57,13 @@ def rotations(count, n, dtype=torch.float64):
     return torch.linalg.qr(torch.randn(count, n, n, dtype=dtype)).Q
 
 
+def marked_group(count, features, dtype=torch.float32):
+    """Features of 120 cases, where an intercept less a dummy marks a group. Also who is in it."""
+    D, in_group = torch.randn(count, features, 120, dtype=dtype), torch.arange(120) % 4 == 0
+    D[:, 0], D[:, 1] = 1, ~in_group
+    return D, in_group
+
+
 def squares(M):
     return (M * M.conj()).real.sum((-2, -1))
 

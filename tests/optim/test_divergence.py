@@ -12,6 +12,7 @@ from solving import (
     each_solver,
     each_way,
     leaf,
+    marked_group,
     second_order,
     solve,
     squares,
@@ -261,8 +262,7 @@ def test_one_entry_on_a_tail_diverges_while_the_others_have_a_minimum(method, dt
 @each_float
 def test_a_logistic_fit_diverges_if_one_group_has_only_one_answer(method, dtype):
     """The intercept and that group's dummy run off together, while their sum has a minimum."""
-    D, in_group = torch.randn(12, 5, 120, dtype=dtype), torch.arange(120) % 4 == 0
-    D[:, 0], D[:, 1] = 1, ~in_group
+    D, in_group = marked_group(12, 5, dtype)
     signs = 2 * (torch.randn(12, 2, 5, dtype=dtype) @ D / 2).sigmoid().bernoulli() - 1
     ordinary = signs.clone()
     signs[:, 0, in_group] = 1
@@ -279,8 +279,7 @@ def test_a_logistic_fit_diverges_if_one_group_has_only_one_answer(method, dtype)
 
 def test_a_tail_is_still_found_after_a_retreat_along_a_symmetry():
     """Softmax ignores what all rows share. Every member of one group is in the first class."""
-    D, in_group = torch.randn(24, 4, 120), torch.arange(120) % 4 == 0
-    D[:, 0], D[:, 1] = 1, ~in_group
+    D, in_group = marked_group(24, 4)
     labels = torch.distributions.Categorical(logits=D.mT).sample() * ~in_group
 
     def cost(X, Y, D, labels):

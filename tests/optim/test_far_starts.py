@@ -2,19 +2,10 @@
 
 import pytest
 import torch
-from solving import each_float, each_solver, leaf, rotations, solve, squares
+from solving import each_float, each_solver, leaf, marked_group, rotations, solve, squares
 from torch.nn.functional import cross_entropy
 
 import torch_biortho as tb
-
-IN_GROUP = torch.arange(120, device="cpu") % 4 == 0
-
-
-def features(count, dtype):
-    """An intercept and a dummy, whose difference marks a group, and two more."""
-    D = torch.randn(count, 4, 120, dtype=dtype)
-    D[:, 0], D[:, 1] = 1, ~IN_GROUP
-    return D
 
 
 def poisson(X, Y, D, N):
@@ -23,9 +14,9 @@ def poisson(X, Y, D, N):
 
 def counts(count, dtype):
     """The group has none of the first kind, so its rate runs off to 0."""
-    D = features(count, dtype)
+    D, in_group = marked_group(count, 4, dtype)
     N = torch.poisson((0.5 * torch.randn(count, 2, 4, dtype=dtype) @ D).exp())
-    N[:, 0, IN_GROUP] = 0
+    N[:, 0, in_group] = 0
     return D, N
 
 
@@ -38,8 +29,8 @@ def diverged(report):
 @pytest.mark.no_kernels
 @pytest.mark.parametrize("smoothing", [0, 0.01], ids=["a tail", "a minimum"])
 def test_a_softmax_fit_from_a_large_start(solver, dtype, smoothing):
-    D, labels = features(8, dtype), torch.randint(3, (8, 120))
-    w, labels[:, IN_GROUP] = leaf(4 * torch.randn(8, 3, 4), dtype), 0
+    (D, in_group), labels = marked_group(8, 4, dtype), torch.randint(3, (8, 120))
+    w, labels[:, in_group] = leaf(4 * torch.randn(8, 3, 4), dtype), 0
 
     def loss():
         return cross_entropy(w @ D, labels, reduction="none", label_smoothing=smoothing).mean(1)
@@ -70,9 +61,9 @@ def test_a_solve_that_goes_on_from_a_stopped_one_finds_its_tail(dtype, method):
     ids=["its slope is lost in the other terms", "they still gain as it runs off"],
 )
 def test_the_tail_of_one_group_among_others(solver, dtype):
-    D, w = features(100, dtype), leaf(0.5 * torch.randn(100, 1, 4), dtype)
+    (D, in_group), w = marked_group(100, 4, dtype), leaf(0.5 * torch.randn(100, 1, 4), dtype)
     N = torch.poisson((torch.randn_like(w) @ D / 3 + 1).exp()).detach()
-    N[..., IN_GROUP] = 0
+    N[..., in_group] = 0
     assert diverged(solve(solver, [w], lambda: poisson(w, None, D, N))) >= 99
 
 

@@ -82,9 +82,7 @@ def resume(
     now = _header(problem, settings) | {"size": x.shape[1], "pieces": start.space.pieces}
     if any(now.get(key) != value for key, value in header.items()):
         return Run.begun(start, settings), None, None
-    run = Run(Iterate(problem, problem.new_space(), x, start.loss, egrad), settings)
-    add_optional_fields(run, fields)
-    _load(run, fields, "")
+    run = _loaded(Iterate(problem, problem.new_space(), x, start.loss, egrad), settings, fields)
     for key, name in COUNTERS.items():
         if key in fields:
             setattr(problem, name, getattr(problem, name) + _like(fields[key], problem.products))
@@ -124,12 +122,17 @@ def _resumed_second_start(
     problem: Problem, settings: Settings, stored: dict[str, Any], like: Tensor
 ) -> SecondStart:
     x = _like(stored["fields"]["point.x"], like)
-    run = Run(Iterate(problem, problem.new_space(), x, np.zeros(len(x)), x), settings)
-    add_optional_fields(run, stored["fields"])
-    _load(run, stored["fields"], "")
+    at = Iterate(problem, problem.new_space(), x, np.zeros(len(x)), x)
+    run = _loaded(at, settings, stored["fields"])
     run.at.index = stored["index"].cpu().numpy()
     run.at.restore()
     return SecondStart(run)
+
+
+def _loaded(at: Iterate, settings: Settings, fields: dict[str, Tensor]) -> Run:
+    add_optional_fields(run := Run(at, settings), fields)
+    _load(run, fields, "")
+    return run
 
 
 def add_optional_fields(run: Run, fields: dict[str, Tensor]) -> None:

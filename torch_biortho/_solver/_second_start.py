@@ -68,37 +68,35 @@ class SecondStart:
     def going(self, first: Run, held: Mask) -> Mask:
         """Its problems whose descent has neither ended nor got materially lower than before."""
         rows, progress = self._rows(first), self.run.progress
-        is_even, lead = self._compared(first, held)
-        going = is_even & (progress.status == RUNNING) & (progress.verdict == RUNNING)
+        is_even, lead, material = self._compared(first, rows)
+        going = held[rows] & is_even & (progress.status == RUNNING) & (progress.verdict == RUNNING)
         going &= progress.iterations < _PATIENCE * first.progress.iterations[rows]
-        return going & (lead <= first.progress.material(first.at)[rows])
+        return going & (lead <= material)
 
     def hand_back(self, first: Run, held: Mask) -> Mask:
         """Returns the problems that go on from here. The others are as they were."""
         rows, progress, own = self._rows(first), first.progress, self.run.progress
-        is_even, lead = self._compared(first, held)
+        is_even, lead, material = self._compared(first, rows)
         ended, moved = np.zeros((2, len(held)), bool)
-        ended[rows], moved[rows] = (
-            held[rows],
-            is_even & (-lead <= progress.material(first.at)[rows]),
-        )
+        ended[rows], moved[rows] = held[rows], held[rows] & is_even & (-lead <= material)
         failed = ended & (progress.verdict != _CRAWLS)
         progress.status = np.where(failed, progress.verdict, progress.status)
         progress.verdict = progress.verdict * ~ended
         progress.second_order = progress.second_order | ended
         if some(moved):
             own.iterations = progress.iterations[rows] + 1
-            own.take_scale_from(progress.take(rows))  # an even pair's loss may be higher by far
+            own.take_scale_from(progress, rows)  # an even pair's loss may be higher by far
             first.replace(rows_of(moved), self.run.part(rows_of(moved[rows])))
             if first.search is not None:
                 first.search.restart(first.at, moved)
         return moved
 
-    def _compared(self, first: Run, held: Mask) -> tuple[Mask, Numbers]:
-        """Who is still far better conditioned than in the first run, and how much lower."""
-        rows, at = self._rows(first), self.run.at
-        ceiling = at.space.condition(first.at.sizes[rows]) / GROWN
-        return held[rows] & (at.space.condition(at.sizes) < ceiling), first.at.loss[rows] - at.loss
+    def _compared(self, first: Run, rows: np.ndarray) -> tuple[Mask, Numbers, Numbers]:
+        """Who is far better conditioned than before, how much lower, and what is material."""
+        at, before = self.run.at, first.at
+        ceiling = at.space.condition(before.sizes[rows]) / GROWN
+        is_even = np.less(at.space.condition(at.sizes), ceiling)
+        return is_even, before.loss[rows] - at.loss, first.progress.material(before)[rows]
 
     def _rows(self, first: Run) -> np.ndarray:
         return np.searchsorted(first.at.index, self.run.at.index)

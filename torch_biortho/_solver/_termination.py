@@ -190,9 +190,7 @@ class Progress(Yardsticks):
         nothing_left = model.trusted & (model.promise <= self.material(at))
         settled = (self.short_steps > 0) & (model.promise <= at.noise)
         # Along a symmetry steps stay long, but gain less than a short one would elsewhere.
-        settled |= model.promise <= np.minimum(
-            at.noise, self.tolerance**2 * (self.first_loss - at.loss)
-        )
+        settled |= model.promise <= np.minimum(at.noise, self.tolerance**2 * self.whole_fall(at))
         return nothing_left & (short | settled) | short & self.is_zero(at)
 
     def would_drift(self, at: Iterate, model: Model) -> Mask:
@@ -203,7 +201,7 @@ class Progress(Yardsticks):
         """
         if not some(is_open := model.trusted & np.isinf(model.length) & self.strict):
             return is_open
-        whole = self.first_loss - at.loss
+        whole = self.whole_fall(at)
         rounding = np.minimum(at.least_noise, self.precision.material * whole)
         has_run_out = (self.growth > MOVED_OUT) & self.gained_little(at, whole)
         return is_open & (np.maximum(model.promise, model.concavity) <= rounding) & ~has_run_out

@@ -46,14 +46,18 @@ class Yardsticks(Growth):
             self.softest = pick(moved & softer & (curvature > 0.0), curvature, self.softest)
         self.largest_reach = np.maximum(self.largest_reach, at.reach)
 
-    def take_scale_from(self, other: "Yardsticks") -> None:
-        self.first_loss, self.largest_reach = other.first_loss, other.largest_reach
-        self.softest = other.softest
+    def take_scale_from(self, other: "Yardsticks", rows: np.ndarray) -> None:
+        self.first_loss, self.largest_reach = other.first_loss[rows], other.largest_reach[rows]
+        self.softest = other.softest[rows]
+
+    def whole_fall(self, at: Iterate) -> Numbers:
+        """Of the loss, since the start."""
+        return self.first_loss - at.loss
 
     def material(self, at: Iterate) -> Numbers:
         """The least fall of the loss that matters. Neither scaling nor shifting changes it."""
         loss = np.abs(at.loss)
-        scale = np.minimum(loss, np.maximum(self.first_loss - at.loss, self.softest))
+        scale = np.minimum(loss, np.maximum(self.whole_fall(at), self.softest))
         share = self.precision.material * scale
         # A point that runs off has as much left to gain as its last growth brought.
         if some(grown := self.growth > GROWN):
@@ -69,7 +73,8 @@ class Yardsticks(Growth):
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
         share = _SINGLE.zero if stuck else self.precision.zero
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
-        rounding *= ~(self.has_lost_digits(at) & self.may_have_faded(at))
+        if some(is_singular := self.has_lost_digits(at)):
+            rounding *= ~(is_singular & self.may_have_faded(at))
         scale = np.minimum(self.softest, np.abs(self.first_loss))
         # A point that closes in on the origin takes its size, and so that scale, along.
         vanished = (self.growth < self.tolerance) * self.nothing(at)
@@ -94,7 +99,7 @@ class Yardsticks(Growth):
 
     def has_met_flat(self, at: Iterate) -> Mask:
         """Whether a step was long for what it gained, as those along a tail are."""
-        whole, eps = self.first_loss - at.loss, at.problem.eps
+        whole, eps = self.whole_fall(at), at.problem.eps
         slight = eps**0.25 * np.minimum(np.maximum(whole, self.largest_reach), np.abs(at.loss))
         return self.softest < np.maximum(slight, RESOLVED * eps * whole)
 

@@ -27,8 +27,8 @@ Accept = Callable[[Trial, Mask], None]
 
 def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     """Go to a much smaller point, if the loss is lower there, or the same by a symmetry."""
-    moved, whole = np.zeros_like(wanted), progress.first_loss - at.loss
-    slack = np.minimum(10 * at.noise, whole / 1000)
+    moved = np.zeros_like(wanted)
+    slack = np.minimum(10 * at.noise, progress.whole_fall(at) / 1000)
     # Descent picks the low samples of a noisy loss, and a nearly singular pair's can be very noisy.
     if some(failed := wanted & (progress.verdict != RUNNING) & progress.has_lost_digits(at)):
         slack = np.where(failed, np.fmax(slack, _ROUNDINGS_LOST * jitter(at, failed)), slack)

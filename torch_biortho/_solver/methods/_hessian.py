@@ -18,6 +18,8 @@ _LONGER, _FURTHER = 4, 2
 _AGREEMENT = 0.25
 # A search for a saddle or a tail takes this share of the work so far, or else so many products.
 _SEARCH_SHARE, _SEARCH_PRODUCTS = 0.2, 15
+# After so many iterations, it takes no more than that share.
+AFFORDABLE = round(_SEARCH_PRODUCTS / _SEARCH_SHARE)
 # A difference is shortened if its bias is so many times the intended one: so often at most, and
 # each time to no less than this share.
 _TOO_BIASED, _SHORTENINGS, _SHORTEST = 10, 2, 0.01

@@ -6,9 +6,7 @@ from .._growth import GROWN, MOVED_OUT
 from .._iterate import Iterate
 from .._rows import Mask, Numbers
 from .._termination import CONVERGED, CRAWL_WINDOW, DIVERGED, RUNNING, Progress
-
-# After so many iterations, a search for a tail adds about a fifth to the work.
-_AFFORDABLE = 75
+from ._hessian import AFFORDABLE
 
 
 def is_outbound(at: Iterate, progress: Progress) -> Mask:
@@ -37,7 +35,7 @@ def has_failed_in_full_fall(at: Iterate, progress: Progress, outward_slope: Numb
 
 
 def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
-    whole, failed = progress.first_loss - at.loss, progress.verdict != CONVERGED
+    whole, failed = progress.whole_fall(at), progress.verdict != CONVERGED
     is_open = ~np.isin(progress.verdict, (RUNNING, DIVERGED))
     # A random pair often starts ill-conditioned, which leaves it less room to grow.
     began_out = progress.has_lost_digits(at) & (progress.outlying(at).max(1) > GROWN)
@@ -59,7 +57,7 @@ def crawls_in_vain(at: Iterate, progress: Progress) -> Mask:
 
 
 def _is_immaterial(at: Iterate, progress: Progress, fall: Numbers) -> Mask:
-    scale = np.minimum(progress.first_loss - at.loss, np.abs(at.loss))
+    scale = np.minimum(progress.whole_fall(at), np.abs(at.loss))
     return fall <= progress.precision.material * scale
 
 
@@ -71,6 +69,6 @@ def may_hide_tail(at: Iterate, progress: Progress) -> Mask:
     is_unknown = np.isinf(progress.last_fall(at)) | progress.is_far()
     is_unknown |= progress.verdict != CONVERGED
     # Others may have gained while a part ran off in short steps. A long solve can afford to look.
-    is_unknown |= progress.iterations >= _AFFORDABLE
-    gained_little = progress.gained_little(at, progress.first_loss - at.loss)
+    is_unknown |= progress.iterations >= AFFORDABLE
+    gained_little = progress.gained_little(at, progress.whole_fall(at))
     return is_open & (is_unknown | progress.has_met_flat(at) | gained_little)

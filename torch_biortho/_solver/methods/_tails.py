@@ -35,7 +35,7 @@ def leap(
         return wanted
     outlying = progress.outlying(at)
     grown, moved, rays = moved_out(outlying), np.zeros_like(wanted), _suggested(at, outlying)
-    whole = progress.first_loss - at.loss
+    whole = progress.whole_fall(at)
     if some(suspect := wanted & may_hide_tail(at, progress)):
         grown = _felt(at, grown)
         whole = _depth(Ray(at, grown, 0.0), whole, suspect)
