@@ -66,6 +66,11 @@ def rows_of(mask: Mask) -> np.ndarray:
     return mask.nonzero()[0]  # `np.flatnonzero` takes four times as long
 
 
+def greatest(table: Numbers) -> Numbers:
+    """Of each row. `max(1)` takes ten times as long on many short rows."""
+    return np.maximum.reduce(np.asfortranarray(table), 1)
+
+
 def pick(mask: Mask, new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
     """`np.where`, at a tenth of its cost where the mask holds for all. May return `new` itself."""
     return np.where(mask, new, old) if 0 in mask.tobytes() else new

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._growth import GROWN, MOVED_OUT, RESOLVED, Growth
 from ._iterate import Iterate, Trial
-from ._rows import Mask, Numbers, pick, some, stored
+from ._rows import Mask, Numbers, greatest, pick, some, stored
 
 
 class Precision(NamedTuple):
@@ -111,4 +111,4 @@ class Yardsticks(Growth):
         return np.where(is_flat[:, None], at.sizes / usual, self.of_pieces(at.sizes))
 
     def is_far_out(self, at: Iterate) -> Mask:
-        return self.outlying(at).max(1) > MOVED_OUT
+        return greatest(self.outlying(at)) > MOVED_OUT

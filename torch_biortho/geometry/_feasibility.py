@@ -1,5 +1,7 @@
 """How far a pair is from XY = I, and how to bring it back."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,9 +27,14 @@ def residual(point: Tensor) -> Tensor:
 
 def rounding(point: Tensor) -> Tensor:
     """The residual that rounding in its dtype can explain, for each pair."""
+    scale = _scale(point)
+    return (_relative_rounding(point, scale.dtype) * scale).clamp_max(_LARGEST_ROUNDING)
+
+
+def _scale(point: Tensor) -> Tensor:
+    """The product of X's and Yᴴ's longest rows."""
     wide = point.to(torch.promote_types(point.dtype, torch.float32))
-    scale = norm(wide, dim=-1).amax(-1).prod(-1)
-    return (_relative_rounding(point, wide.dtype) * scale).clamp_max(_LARGEST_ROUNDING)
+    return norm(wide, dim=-1).amax(-1).prod(-1)
 
 
 def _relative_rounding(point: Tensor, computed_in: torch.dtype) -> float:
@@ -40,13 +47,16 @@ def is_feasible(point: Tensor, slack: float = 0.0) -> Tensor:
     return residual(point) <= slack + rounding(point)
 
 
-def all_feasible(point: Tensor, slack: float = 0.0) -> bool:
-    """`is_feasible` for the start of a solve, where a kernel can spare it twenty operations."""
+def all_feasible(point: Tensor, slack: float = 0.0, most_scale: float = math.inf) -> bool:
+    """`is_feasible` for the start of a solve, where a kernel can spare it twenty operations.
+
+    No pair's `_scale` may exceed `most_scale`.
+    """
     if not (kernels := kernels_for_stored(point)):
-        return bool(is_feasible(point, slack).all())
+        return bool((is_feasible(point, slack) & (_scale(point) <= most_scale)).all())
     residuals, scales = kernels.residual(point)
     explained = np.minimum(_relative_rounding(point, point.dtype) * scales, _LARGEST_ROUNDING)
-    return bool((residuals <= slack + explained).all())
+    return bool(((residuals <= slack + explained) & (scales <= most_scale)).all())
 
 
 @full_precision

@@ -106,12 +106,13 @@ def require_near(point: Tensor, name: str, remedy: str) -> None:
 
 
 def _require_full_rank(point: Tensor) -> None:
+    limit = 0.1 / torch.finfo(point.dtype).eps
+    if all_feasible(point, FAR, limit / point.shape[-2] ** 0.5):  # ‖Y‖ ≤ √r longest rows
+        return
     X, Yh = point.unbind(-3)
     condition = norm(X, dim=-1).amax(-1) * norm(Yh)
-    regular = condition * torch.finfo(X.dtype).eps < 0.1
-    if not (regular.all() and all_feasible(point, slack=FAR)):
+    if not (regular := (condition < limit) & is_feasible(point, slack=FAR)).all():
         require_finite(X, "X")
-        regular &= is_feasible(point, slack=FAR)
         raise ValueError(
             f"X is singular or rank-deficient in {X.dtype}{_locate(~regular)}, so no Y has "
             "XY = I. Start from a matrix of full row rank, such as torch.eye(r, n); if X is only "

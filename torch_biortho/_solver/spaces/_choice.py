@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from .._rows import Mask, Numbers, Rows, pick, stored
+from .._rows import Mask, Numbers, Rows, greatest, pick, stored
 
 # The weight that a metric's score keeps at each comparison: it reflects the last three or so.
 _MEMORY = 0.6
@@ -53,7 +53,7 @@ class MetricChoice(Rows):
 
     def choose_metric(self, wanted: Mask) -> Mask:
         """Returns the problems that switch."""
-        switched = wanted & (self.scores.max(1) > self.of_chosen(self.scores) + SWITCHING_LEAD)
+        switched = wanted & (greatest(self.scores) > self.of_chosen(self.scores) + SWITCHING_LEAD)
         self.metric = np.where(switched, self.scores.argmax(1), self.metric)
         return switched
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from torch import Tensor
 
-from .._rows import Mask, Numbers, dot, some, stored
+from .._rows import Mask, Numbers, dot, greatest, some, stored
 from ._kronecker import Kronecker
 from ._space import Move, Occasion, Space
 
@@ -46,7 +46,7 @@ class Learning(Space):
             state.expect(keys)
 
     def begin_learning(self, x: Tensor, egrad: Tensor, occasion: Occasion) -> Mask:
-        best = self.scores.max(1)
+        best = greatest(self.scores)
         is_poor, half = self._is_poor(occasion, best), np.zeros(len(best))
         began = (is_poor | (in_half := self._may_learn_in_half(occasion, best))) & self.has_choice
         if not (some(began) and some(began := began & ~self._learners())):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Mask, Numbers, choose, column, pick, read, some, stored
+from .._rows import Mask, Numbers, choose, column, greatest, pick, read, some, stored
 from ._choice import SWITCHING_LEAD
 from ._space import Move, Occasion
 from ._straight import StraightPairs
@@ -64,7 +64,7 @@ class OneSidedPairs(StraightPairs):
         if not some(watched := moved & (self.half != 0) & (self.ceiling < np.inf)):
             return watched
         self._lower_ceiling(watched, _TOLERATED * (condition := self.condition(sizes)))
-        lags = self.scores[:, -1] < self.scores.max(1) - _LAG
+        lags = self.scores[:, -1] < greatest(self.scores) - _LAG
         if some(leaves := watched & (lags | (condition > self.ceiling))):
             self.half = self.half * ~leaves
             self.learnt.forget(leaves)

@@ -18,6 +18,7 @@ from .._rows import (
     column,
     dot,
     every,
+    greatest,
     pick,
     read,
     rows_of,
@@ -251,7 +252,7 @@ class Pairs(Learning):
         singular = self._conditions(sizes) / np.maximum(
             eps**-0.5, 10 * self._conditions(start_sizes)
         )
-        return np.maximum(singular.max(1), eps * (sizes / np.maximum(start_sizes, 1)).max(1))
+        return np.maximum(greatest(singular), eps * greatest(sizes / np.maximum(start_sizes, 1)))
 
     def unit_sizes(self) -> list[float]:
         return [self.shape[-2] ** 0.5] * self.pieces

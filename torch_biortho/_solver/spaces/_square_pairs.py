@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ... import geometry
 from ...geometry import norm
-from .._rows import Numbers, choose, read, some
+from .._rows import Numbers, choose, greatest, read, some
 from ._pairs import Pairs
 from ._space import Gradient, Retreats, Share, Survey
 
@@ -90,7 +90,7 @@ class SquarePairs(Pairs):
         return [self._norms(x), self._norms(step), (x * egrad).abs_().sum(1), both]
 
     def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
-        return Survey(sizes, (length / sizes).max(1), rounding, *reach)
+        return Survey(sizes, greatest(length / sizes), rounding, *reach)
 
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         return norm(e, 1)

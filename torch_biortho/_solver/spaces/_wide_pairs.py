@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ... import geometry
-from .._rows import Mask, Numbers, choose, column, dot, read, some
+from .._rows import Mask, Numbers, choose, column, dot, greatest, read, rows_of, some, upload
 from ._pairs import Pairs
 from ._space import Gradient, Occasion, Retreats, Share, Survey
 
@@ -45,9 +45,11 @@ class WidePairs(Pairs):
         lopsided = np.maximum(ratios, 1 / ratios).max(1) > _BLIND
         if not (self.has_choice and some(lopsided)):
             return False
-        gradient = self.gradient(x, e)
-        slope, speed, reach = read(dot(e, gradient), self.speed(x, gradient), self.reach(x, e))
-        blind = lopsided & ~(_BLIND * slope > reach * speed)
+        part, index = self.take(rows := rows_of(lopsided)), upload(rows, x.device)
+        x, e = x.index_select(0, index), e.index_select(0, index)
+        gradient, blind = part.gradient(x, e), np.zeros_like(lopsided)
+        slope, speed, reach = read(dot(e, gradient), part.speed(x, gradient), part.reach(x, e))
+        blind[rows] = ~(_BLIND * slope > reach * speed)
         self.metric = np.where(blind, self.metrics.index("invariant"), self.metric)
         return some(blind)
 
@@ -111,7 +113,7 @@ class WidePairs(Pairs):
         return [self._norms(x), self._norms(step), (x * egrad).abs_().sum(1), self._norms(e)]
 
     def survey(self, sizes: Numbers, length: Numbers, rounding: Numbers, reach: Numbers) -> Survey:
-        return Survey(sizes, (length / sizes).max(1), rounding, (reach * sizes).sum(1))
+        return Survey(sizes, greatest(length / sizes), rounding, (reach * sizes).sum(1))
 
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         """Any covector with these slopes gives a bound. The orthogonal one suits oblique pairs."""
