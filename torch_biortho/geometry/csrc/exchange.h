@@ -7,7 +7,8 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <cstdlib>
+
+#include "spares.h"
 
 namespace {
 
@@ -78,19 +79,17 @@ class Exchange {
   // A new tensor, whose entries begin at `*memory`, on a multiple of `alignment`.
   PyObject* make(const Py_ssize_t* shape, int dimensions, int bits, size_t alignment,
                  char** memory) const {
-    struct Block {
-      Managed managed;
-      int64_t shape[kMostDimensions], strides[kMostDimensions];
-    };
     size_t count = 1;
     for (int i = 0; i < dimensions; i++) count *= shape[i];
-    auto* block = static_cast<Block*>(std::malloc(sizeof(Block) + alignment + count * bits / 8));
+    const Spares::Memory whole = spares_.take(sizeof(Block) + alignment + count * bits / 8);
+    auto* block = static_cast<Block*>(whole.start);
     if (!block) return PyErr_NoMemory();
+    block->bytes = whole.bytes;
     std::copy_n(shape, dimensions, block->shape);
     for (int64_t i = dimensions, stride = 1; i--; stride *= shape[i]) block->strides[i] = stride;
     *memory = reinterpret_cast<char*>(block + 1);
     *memory += -reinterpret_cast<uintptr_t>(*memory) % alignment;
-    block->managed = {1, 0, nullptr, [](Managed* whole) { std::free(whole); }, 0,
+    block->managed = {1, 0, nullptr, release, 0,
                       {*memory, kCpu, 0, dimensions, kFloat, uint8_t(bits), 1, block->shape,
                        block->strides, 0}};
     PyObject* tensor = nullptr;
@@ -98,6 +97,16 @@ class Exchange {
   }
 
  private:
+  // The entries follow it.
+  struct Block {
+    Managed managed;
+    int64_t shape[kMostDimensions], strides[kMostDimensions];
+    size_t bytes;
+  };
+
+  static void release(Managed* block) { spares_.give({block, reinterpret_cast<Block*>(block)->bytes}); }
+
+  static inline Spares spares_;
   PyObject* type_ = nullptr;
   const ExchangeTable* table_ = nullptr;
 };
