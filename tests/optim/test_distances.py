@@ -8,7 +8,9 @@ from solving import squares
 import torch_biortho as tb
 
 pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels do so")
-each_shape = pytest.mark.parametrize("shape", [(3, 3), (8, 8), (3, 4), (2, 9)], ids=str)
+# The dual problem takes the second kind to the minimum at once.
+BY_STEPS, BY_DUAL = [(3, 3), (8, 8), (5, 6), (9, 12)], [(3, 4), (2, 9)]
+each_shape = pytest.mark.parametrize("shape", BY_STEPS + BY_DUAL, ids=str)
 COUNT = 64
 
 
@@ -45,16 +47,43 @@ def test_skipping_steps_changes_no_problems_minimum(shape):
     small = tb.minimize(distance, Phi[:20], data=(Phi[:20], Psi[:20]))
     seen = []
     watched = tb.minimize(distance, Phi, data=(Phi, Psi), callback=lambda now: seen.append(now.X))
-    assert len(seen) >= watched.iterations.max() > 2 * skipping.iterations.max()
+    assert len(seen) >= watched.iterations.max()
+    if shape == (2, 9):  # which has no step left to skip
+        assert (watched.iterations == 2).all()
+    else:
+        assert watched.iterations.max() > 2 * skipping.iterations.max()
     assert torch.equal(small.iterations, watched.iterations[:20])
     assert relative_error(skipping.X, watched.X) < 1e-8
     assert relative_error(skipping.X[:20], small.X) < 1e-8
 
 
+@pytest.mark.parametrize("shape", [(3, 4), (4, 5)], ids=str)
+def test_a_wide_pair_mostly_ends_at_the_nearest_of_several_minima(shape):
+    """CG from the same start often misses the best minimum that it finds from any of six."""
+    Phi, _ = data = random_targets(shape, count=200)
+    result = tb.minimize(distance, Phi, data=data)
+    starts = (Phi, *torch.randn(5, *Phi.shape, dtype=Phi.dtype))
+    ends = torch.stack([tb.minimize(distance, X0, data=data, method="cg").loss for X0 in starts])
+    ours, cgs = ((loss > ends.amin(0) + 1e-6).sum() for loss in (result.loss, ends[0]))
+    assert result.converged.all()
+    assert 4 * ours < cgs
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("scales", [(1e-3, 1e-3), (100, 0.01), (10, 10), (0, 1), (0, 0)], ids=str)
+def test_a_wide_target_of_any_scale_is_reached(scales, dtype):
+    Phi, Psi = random_targets((3, 7), count=COUNT)
+    X0, data = Phi * max(scales[0], 1), (scales[0] * Phi, scales[1] * Psi)
+    result = tb.minimize(distance, X0.to(dtype), data=[each.to(dtype) for each in data])
+    expected = tb.minimize(distance, X0, data=data, method="trust-region")
+    assert result.converged.all()
+    torch.testing.assert_close(result.loss, expected.loss.to(dtype), rtol=1e-4, atol=0)
+
+
 @each_shape
 def test_a_low_limit_on_iterations_counts_every_step(shape):
     Phi, Psi = random_targets(shape)
-    result = tb.minimize(distance, Phi, data=(Phi, Psi), max_iter=3)
+    result = tb.minimize(distance, Phi, data=(Phi, Psi), max_iter=3 if shape in BY_STEPS else 1)
     assert (result.status == tb.Status.MAX_ITER).all()
     assert (result.history["loss"].diff(dim=0) < 0).all()
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from oracles import known_problem, relative_error
+from oracles import known_problem, nearness, relative_error
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_biortho as tb
@@ -18,8 +18,10 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Rows that end before, at and after a vector's end, and sizes with their own retraction.
 SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (33, 33)]
 # Real pairs of these sizes take one lane of a vector each.
-TINY = [(n, n) for n in range(2, 7)]
-SMALL_WIDE = [(1, 2), (2, 3), (3, 4), (4, 13), (5, 6), (7, 18), (8, 16)]
+TINY = [(n, n) for n in range(2, 11)]
+SMALL_WIDE = [(1, 2), (2, 3), (3, 4), (4, 13), (5, 6), (6, 32), (7, 18), (8, 16), (9, 20), (10, 11)]
+# The first that take a problem at a time again.
+BEYOND_LANES = [(11, 11), (11, 13)]
 
 each_metric = pytest.mark.parametrize(
     "learnt", [False, [5.0, 0, -5, 5, 0], [15.0, 5, -15, 15, 0]], ids=["fixed", "learnt", "alone"]
@@ -243,7 +245,9 @@ def approached(shape, dtype, x, target, curvatures, limits, ceiling, wanted):
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (5, 5), (8, 8), *SMALL_WIDE, (9, 20)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (2, 2), (5, 5), (8, 8), *SMALL_WIDE, *BEYOND_LANES], ids=str
+)
 def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkeypatch):
     x, target, curvatures, limits = given = approach_inputs(shape, dtype, rows=21)
     wanted = np.arange(21) % 5 != 1
@@ -269,7 +273,9 @@ def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkey
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize("shape", [(1, 1), *TINY[:3], (8, 8), (3, 7), (9, 20)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), *TINY[:3], (8, 8), (3, 7), (9, 20), *BEYOND_LANES], ids=str
+)
 def test_the_foreseen_change_is_that_of_the_distance(shape, dtype, build):
     """The target is far and the room large, so that some steps are cut short of the pole."""
     x, noise, curvatures, (room, left) = approach_inputs(shape, dtype, rows=21)
@@ -284,7 +290,7 @@ def test_the_foreseen_change_is_that_of_the_distance(shape, dtype, build):
         assert torch.equal(*signs)
 
 
-@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), (9, 20)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), (9, 20), *BEYOND_LANES], ids=str)
 @pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
 def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build):
     x, target, *numbers = approach_inputs(shape, torch.float64, rows=21)
@@ -299,8 +305,89 @@ def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build
         approached(shape, x.dtype, strided, target, *numbers, 0.0, others)
 
 
+def nearest(shape, x, target, curvatures, ceiling, wanted):
+    kernels, moved = space(shape, x.dtype).kernels, x.clone()
+    table = kernels.nearest(moved, target, *curvatures, np.full(len(x), ceiling), wanted)
+    return moved, torch.from_numpy(table)
+
+
+def planted_target(shape, answer, curvatures):
+    """The gradient at the answer is normal, with a multiplier that leaves the Lagrangian convex."""
+    (X, Z), (a, b) = (
+        answer.view(-1, 2, *shape).unbind(1),
+        answer.new_tensor(curvatures)[..., None, None],
+    )
+    multiplier = torch.randn(len(X), shape[0], shape[0], dtype=X.dtype)
+    multiplier *= 0.6 * (a * b).sqrt() / torch.linalg.matrix_norm(multiplier, 2, keepdim=True)
+    return torch.stack([X - multiplier @ Z / a, Z - multiplier.mT @ X / b], 1).flatten(1)
+
+
+DUAL_SHAPES = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 9), (6, 40), (7, 18), (8, 32)]
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+@pytest.mark.parametrize("shape", DUAL_SHAPES, ids=str)
+def test_the_dual_gives_a_planted_nearest_pair(shape, dtype, build):
+    x, _, curvatures, _ = approach_inputs(shape, dtype, rows=21)
+    answer, wanted = points(shape, torch.float64, 21), np.arange(21) % 5 != 1
+    target = planted_target(shape, answer, curvatures).to(dtype)
+    moved, table = nearest(shape, x, target, curvatures, np.inf, wanted)
+    assert torch.equal(moved[~wanted], x[~wanted])
+    assert not table[:, ~wanted].any()
+    assert torch.equal(nearest(shape, x, target, curvatures, -np.inf, wanted)[0], x)
+
+    assert relative_error(moved[wanted].double(), answer[wanted]) < 200 * torch.finfo(dtype).eps
+    weights = torch.from_numpy(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
+    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, answer))
+    slope = (weights * (x - target) * (answer - x)).sum(1)
+    assert relative_error(table[0, wanted], (after - before)[wanted]) < 1e-5
+    assert relative_error(table[1, wanted], slope[wanted]) < 1e-5
+    assert table[2].max() < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (3, 6), (4, 13)], ids=str)
+def test_the_dual_agrees_with_torchs_steps_where_the_minimum_is_unique(shape, build, monkeypatch):
+    x, target, _ = inputs(shape, torch.float64)
+    moved, _ = nearest(shape, x, target, np.ones((2, ROWS)), np.inf, np.ones(ROWS, dtype=bool))
+    monkeypatch.setenv(SWITCH, "torch")
+    start, targets = (tb.unpack(v.view(ROWS, 2, *shape)) for v in (x, target))
+    expected = tb.minimize(nearness(*targets), *start)
+    assert relative_error(moved.view(ROWS, 2, *shape)[:, 0], expected.X) < 1e-7
+
+
+def test_a_dual_with_no_solution_says_so_and_gives_a_feasible_pair(build):
+    """These targets lie in three dimensions, where a square pair has to do."""
+    x, target, _ = inputs((3, 4), torch.float64, rows=64)
+    target.view(64, 6, 4)[..., 3] = 0
+    moved, table = nearest((3, 4), x, target, np.ones((2, 64)), 0.0, np.ones(64, dtype=bool))
+    assert ((table[0] < 0) & (table[2] > 0.01)).sum() > 10
+    assert geometry.residual(moved.view(64, 2, 3, 4)).max() < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (7, 18)], ids=str)
+@pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
+def test_a_broken_target_moves_nothing_and_affects_no_other_dual(shape, fault, build):
+    x, _, curvatures, _ = approach_inputs(shape, torch.float64, rows=21)
+    target, rows = torch.randn_like(x), np.arange(21)
+    sound, expected = nearest(shape, x, target, curvatures, 0.0, rows >= 0)
+    target[2], others = fault, (rows != 2) & (rows % 3 != 0)
+    moved, table = nearest(shape, x, target.T.contiguous().T, curvatures, 0.0, rows % 3 != 0)
+    assert torch.equal(moved[2], x[2])
+    assert torch.equal(moved[others], sound[others])
+    assert torch.equal(table[:, others], expected[:, others])
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((3, 3), torch.float64), ((9, 12), torch.float64), ((2, 4), torch.cfloat)]
+)
+def test_the_dual_refuses_other_pairs(shape, dtype, build):
+    x, ones = points(shape, dtype), np.ones(ROWS)
+    with pytest.raises(ValueError, match="not for these pairs"):
+        space(shape, dtype).kernels.nearest(x, x, ones, ones, ones, ones > 0)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
-@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), *BEYOND_LANES], ids=str)
 @pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
 @each_metric
 def test_a_broken_problem_affects_no_other(shape, dtype, fault, learnt, build, monkeypatch):
@@ -348,6 +435,18 @@ def test_the_way_through_numpy_gives_the_same_bits(shape, dtype, build):
         _kernels.Kernels(module, *shape, 1)  # which binds it to torch again
     assert made
     torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_large_result_keeps_its_memory_while_others_reuse_what_was_dropped(build):
+    """Of many sizes, and more in all than is kept."""
+    x, kept = points((3, 3), torch.float64).repeat(8000, 1), []
+    kernels = space((3, 3), x.dtype).kernels
+    for number, rows in enumerate(np.random.default_rng(0).integers(1000, len(x), 120)):
+        X, Y = kernels.split((number + x[:rows]).view(-1, 2, 3, 3))
+        kept = [] if number == 60 else [*kept, (number, X)]
+        assert torch.equal(Y.mT.flatten(1), number + x[:rows, 9:])
+    for number, X in kept:
+        assert torch.equal(X.flatten(1), number + x[: len(X), :9])
 
 
 def test_a_wrong_array_is_refused(build):

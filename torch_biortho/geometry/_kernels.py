@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 17
+_INTERFACE = 18
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -92,6 +92,10 @@ class Kernels:
     # pole, tolerance) -> the change, the slope, the room used and the length of that step, for the
     # distance to the target. It renews stale factors first, and moves x if the change allows.
     approach: Callable[..., np.ndarray]
+    # For real wide pairs of up to 8 rows. (x, target, a, b, ceiling, wanted) -> the change and the
+    # slope of a move to the pair that the dual problem gives, and how far that was from XY = I, as
+    # a share of its size. At 0 it is the nearest of all. It moves x if the change allows.
+    nearest: Callable[..., np.ndarray]
     # The work of `constrain`, whose torch form is in optim/_pair_step.py.
     # (x, gradient, the same with weight decay, damping) -> its tangent part, β, α
     before_step: Callable[..., tuple[Tensor, np.ndarray, np.ndarray]]

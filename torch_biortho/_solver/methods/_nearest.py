@@ -57,28 +57,44 @@ class Path(Rows):
         target = x.view(halves).addcdiv(egrad.view(halves), curvatures, value=-1)
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
         going, moved, sums = wanted, np.zeros(len(wanted), bool), np.zeros((2, len(wanted)))
+        if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
+            moved, sums = self._leap(x, target, fresh, noise, needless)
+            going = going & (self.goes_on if to_end else ~moved)
         while some(going):
             at.problem.check_time()
             fell, table = self._step(x, target, going, noise, needless)
-            moved, sums = moved | fell, sums + pick(fell, table[:2], 0.0)
+            moved, sums = moved | fell, sums + table
             going = going & self.goes_on if to_end else going & self.goes_on & ~fell
         change, slope = sums / at.scale
         return Jump(moved, x, change, slope, ~self.goes_on, self.curvatures / at.scale[:, None])
 
+    def _leap(
+        self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
+    ) -> tuple[Mask, Numbers]:
+        """As `_step`, straight to the nearest pair of all, or as near as the dual problem leads."""
+        assert self.space.kernels is not None
+        given = (x, target, *self.curvatures.T, noise, going)
+        change, _, error = table = self.space.kernels.nearest(*given)
+        fell = going & (is_sound := change <= noise)
+        self.goes_on = self.goes_on & ~(fell & (error <= needless))
+        self.unfactorised, self.trials = np.where(fell, 1.0, self.unfactorised), self.trials + going
+        return fell, pick(is_sound, table[:2], 0.0)
+
     def _step(
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
-        """Moves x in place. Returns who moved, and the table of `Space.approach`."""
+        """Moves x in place. Returns who moved, and the change and the slope of each move."""
         left = np.minimum(np.maximum(self.length / 10, _LEAST_LEFT), _MOST_LEFT)
         given = (self.unfactorised, *self.curvatures.T, self.room, left, noise, going)
         change, slope, used, length = table = self.space.approach(x, target, *given)
-        fell = going & (change <= noise)
+        # These masks mostly hold for all, since an ended path has only zeros, and no state to keep.
+        is_sound, is_due = change <= noise, going | ~self.goes_on
         # The step should have ended at the minimum of the parabola with that slope and change.
         best = np.fmax(0.5 / np.maximum(1 - change / slope, 0.5 / _MOST_MULTIPLE), _LEAST_MULTIPLE)
         rate = np.minimum(np.maximum(np.square(length / self.length), left), 1.0)
-        self.room = pick(going, used * np.square(WIDENING * best), self.room)
-        self.length, self.trials = pick(fell, length, self.length), self.trials + going
-        self.unfactorised = pick(going, pick(fell, length, 0.0), self.unfactorised)
-        is_worthwhile = (length * pick(fell, rate, 1.0) > needless) & (self.trials < LONGEST_PATH)
-        self.goes_on = pick(going, is_worthwhile, self.goes_on)
-        return fell, table
+        self.room = pick(is_due, used * np.square(WIDENING * best), self.room)
+        self.length, self.trials = pick(is_due & is_sound, length, self.length), self.trials + going
+        self.unfactorised = pick(is_due, pick(is_sound, length, 0.0), self.unfactorised)
+        is_worthwhile = pick(is_sound, length * rate, length) > needless
+        self.goes_on = pick(is_due, is_worthwhile & (self.trials < LONGEST_PATH), self.goes_on)
+        return going & is_sound, pick(is_sound, table[:2], 0.0)

@@ -23,6 +23,8 @@ _EIGH_FROM = 64
 _ROUGH_FROM = 48
 # Up to so many entries in X, a step costs far less than a round.
 _APPROACH_UP_TO = 256
+# The dual problem has r² unknowns, and mostly no solution if a pair is closer to square than this.
+_NEAREST_ROWS, _WIDE_ENOUGH = 8, 1.25
 # The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
 _BY_SIDE = np.arange(KERNEL_METRICS.index(LEARNT), len(KERNEL_METRICS))
 _BETWEEN_SIDES = np.array([-ALONE, -LEAD, LEAD, ALONE])
@@ -46,6 +48,7 @@ class Compiled(Pairs):
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
         self.can_approach = r * n <= _APPROACH_UP_TO
+        self.has_nearest = r <= min(_NEAREST_ROWS, n / _WIDE_ENOUGH) and not self.dtype.is_complex
         if r == n >= _ROUGH_FROM:
             self._numbers[self._numbers == 0] = KERNEL_METRICS.index("roughly euclidean")
         vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)

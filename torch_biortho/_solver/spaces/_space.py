@@ -112,6 +112,8 @@ class Space(MetricChoice, abc.ABC):
     has_newton_step = False
     # Whether it has `approach`, which it does where that costs far less than a round.
     can_approach = False
+    # Whether its kernels also have `nearest`.
+    has_nearest = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None

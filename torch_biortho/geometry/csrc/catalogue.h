@@ -10,11 +10,11 @@
 namespace {
 
 template <class T>
-using Function = void (*)(const Layout<T>&, Row);
+using Function = void (*)(const Layout<T>&, Row&);
 using InLanes = void (*)(lanes::Group&);
 
-template <class T, void (*Work)(const Pair<T>&, Row)>
-void at_point(const Layout<T>& layout, Row row) {
+template <class T, void (*Work)(const Pair<T>&, Row&)>
+void at_point(const Layout<T>& layout, Row& row) {
   Work(Pair<T>(layout, layout.pool, row.point<T>()), row);
 }
 
@@ -30,14 +30,25 @@ void at_point(const Layout<T>& layout, Row row) {
 struct Kernel {
   const char *name, *arguments, *results;
   Function<float> in_float32;
-  Function<double> in_float64;
+  Function<double> in_float64;  // both null for one that works only in lanes
   InLanes tiny = nullptr, wide = nullptr;
+
+  // Null where it takes one problem at a time.
+  InLanes in_lanes(const Shape& shape) const {
+    using namespace lanes;
+    if (shape.parts == 2) return nullptr;
+    if (shape.square()) return kSmallest <= shape.n && shape.n <= kLargest ? tiny : nullptr;
+    if (!in_float64) return shape.r <= kMostDualRows ? wide : nullptr;
+    return shape.r <= kMostWideRows && shape.half() <= kMostWideEntries ? wide : nullptr;
+  }
 };
 
 #define FLAT(kernel) kernel<float>, kernel<double>
 #define BOTH(kernel) at_point<float, kernel<float>>, at_point<double, kernel<double>>
-#define TINY(name) [](lanes::Group& all) { lanes::in_size(all, [](auto tiny) { tiny.name(); }); }
-#define WIDE(name) [](lanes::Group& all) { lanes::Wide(all).name(); }
+#define IN_LANES(kind, fewest, most, name) \
+  [](lanes::Group& all) { lanes::in_size<lanes::kind, fewest, most>(all, [](auto k) { k.name(); }); }
+#define TINY(name) IN_LANES(Tiny, lanes::kSmallest, lanes::kLargest, name)
+#define WIDE(name) IN_LANES(Wide, 1, lanes::kMostWideRows, name)
 #define MAP(kind, method)                              \
   at_point<float, kind<float, &Pair<float>::method>>, \
       at_point<double, kind<double, &Pair<double>::method>>
@@ -45,8 +56,8 @@ struct Kernel {
 const Kernel kKernels[] = {
     {"split", "z", "xy", FLAT(split), TINY(split)},
     {"join", "xy", "z", FLAT(join), TINY(join)},
-    {"with_inverse", "x", "z", FLAT(with_inverse), nullptr, WIDE(with_inverse)},
-    {"residual", "z", "dd", FLAT(residual)},
+    {"with_inverse", "x", "z", FLAT(with_inverse), TINY(with_inverse), WIDE(with_inverse)},
+    {"residual", "z", "dd", FLAT(residual), TINY(residual), WIDE(residual)},
     {"pull", "pp", "t", MAP(map, pull), TINY(pull), WIDE(pull)},
     {"push", "pt", "p", MAP(map, push), TINY(push)},
     {"lift", "piffwlmt", "p", MAP(map_in_metric, lift)},
@@ -71,6 +82,8 @@ const Kernel kKernels[] = {
     {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step), WIDE(newton_step)},
     {"approach", "PFFWpbdddddass", "4", BOTH(approach), TINY(approach), WIDE(approach)},
+    {"nearest", "Ppddda", "3", nullptr, nullptr, nullptr,
+     IN_LANES(Wide, 1, lanes::kMostDualRows, nearest)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},
     {"flat_gradient", "vviv", "v", FLAT(flat_gradient)},

@@ -17,7 +17,7 @@ class Group {
   // The problems that a kernel leaves to its namesake.
   Mask left{};
 
-  // Takes the first `count` of `members`, the problems' numbers in order.
+  // `members` has the numbers of `count` problems in order, and repeats the last in the other lanes.
   Group(char* const* arrays, const size_t* steps, const size_t* members, int count, size_t rows,
         const Shape& shape, bool single, Pool* pool)
       : r(shape.r), n(shape.n), count(count), pool(pool), arrays_(arrays), steps_(steps),
@@ -81,11 +81,9 @@ class Group {
   const bool single_, is_whole_;  // the second, if it has a consecutive problem in every lane
   int next_ = 0;
 
-  // Lanes past the end repeat the last problem.
   template <class T>
   T* at(int array, int lane) const {
-    const size_t row = members_[std::min(lane, count - 1)];
-    return reinterpret_cast<T*>(arrays_[array] + row * steps_[array]);
+    return reinterpret_cast<T*>(arrays_[array] + members_[lane] * steps_[array]);
   }
   // Both go by square blocks, of which the last may overlap the one before, or else by entries.
   template <class T, class M>
@@ -132,6 +130,13 @@ class Group {
     }
   }
 };
+
+// Calls `kernel` with the `Kernels` for the group's number of rows, which lies within these.
+template <template <int> class Kernels, int kFewest, int kMost, class Kernel>
+void in_size(Group& group, Kernel kernel) {
+  if (group.r == kMost) kernel(Kernels<kMost>(group));
+  else if constexpr (kMost > kFewest) in_size<Kernels, kFewest, kMost - 1>(group, kernel);
+}
 
 }  // namespace
 }  // namespace lanes

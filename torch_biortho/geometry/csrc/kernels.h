@@ -46,13 +46,13 @@ NOINLINE double entrywise(const T* a, const T* b, int count) {
 }
 
 template <class T, void (Pair<T>::*Map)(const T*, T*) const>
-void map(const Pair<T>& x, Row row) {
+void map(const Pair<T>& x, Row& row) {
   const T* vector = row.take<T>();
   (x.*Map)(vector, row.take<T>());
 }
 
 template <class T, void (Pair<T>::*Map)(int, const Factors<T>&, const T*, T*) const>
-void map_in_metric(const Pair<T>& x, Row row) {
+void map_in_metric(const Pair<T>& x, Row& row) {
   const int metric = row.metric();
   const Factors<T> factors = row.all_factors<T>();
   const T* vector = row.take<T>();
@@ -60,7 +60,7 @@ void map_in_metric(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void split(const Layout<T>& x, Row row) {
+void split(const Layout<T>& x, Row& row) {
   const T *point = row.point<T>(), *Z = point + x.half();
   std::copy_n(point, x.half(), row.take<T>());
   T* Y = row.take<T>();
@@ -70,7 +70,7 @@ void split(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void join(const Layout<T>& x, Row row) {
+void join(const Layout<T>& x, Row& row) {
   const T* Y = row.take<T>();
   T* Z = std::copy_n(row.point<T>(), x.half(), row.take<T>());
   for (int i = 0; i < x.r; i++) {
@@ -79,7 +79,7 @@ void join(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void with_inverse(const Layout<T>& x, Row row) {
+void with_inverse(const Layout<T>& x, Row& row) {
   T* Z = std::copy_n(row.point<T>(), x.half(), row.take<T>());
   if (!x.square()) return x.store(pseudo_inverse(x.load(row.point<T>(), x.n)), Z);
   const Matrix<T> Y = solve(x.copy_in(row.point<T>(), x.r, x.r), identity<T>(x.pool, x.r));
@@ -95,7 +95,7 @@ double largest_of(int count, Entry entry) {
 }
 
 template <class T>
-void residual(const Layout<T>& x, Row row) {
+void residual(const Layout<T>& x, Row& row) {
   const Matrix<T> X = x.load(row.point<T>(), x.n), Z = x.load(row.point<T>() + x.half(), x.n);
   const Matrix<T> E = shifted(product(X, transposed(Z)), -1);
   auto longest_row = [&](const Matrix<T>& A) {
@@ -106,7 +106,7 @@ void residual(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void slope(const Layout<T>& x, Row row) {
+void slope(const Layout<T>& x, Row& row) {
   const T *e = row.take<T>(), *a = row.take<T>();
   *row.take<double>() = inner(e, a, x.tangent());
 }
@@ -119,14 +119,14 @@ double relative_length(const T* v, const T* point, int half) {
 }
 
 template <class T>
-void speed(const Pair<T>& x, Row row) {
+void speed(const Pair<T>& x, Row& row) {
   Matrix<T> pushed = x.scratch();
   x.push(row.take<T>(), pushed.data);
   *row.take<double>() = relative_length(pushed.data, row.point<T>(), x.half());
 }
 
 template <class T>
-void factorise(const Pair<T>& x, Row row) {
+void factorise(const Pair<T>& x, Row& row) {
   const Factors<T> factors = row.factors<T>();
   if (*row.take<bool>()) x.factorise(factors, *row.take<double>());
 }
@@ -161,7 +161,7 @@ double stay(const Layout<T>& x, const T* point, T* step, T* moved) {
 }
 
 template <class T>
-void advance(const Pair<T>& x, Row row) {
+void advance(const Pair<T>& x, Row& row) {
   const T *point = row.point<T>(), *direction = row.take<T>();
   const double t = *row.take<double>();
   const bool active = *row.take<bool>();
@@ -172,7 +172,7 @@ void advance(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void swerve_and_advance(const Pair<T>& x, Row row) {
+void swerve_and_advance(const Pair<T>& x, Row& row) {
   const int metric = row.metric();
   const Factors<T> factors = row.all_factors<T>();
   const bool swerves = (metric == kEuclidean || factors.share != 0.5) && !x.square();
@@ -195,7 +195,7 @@ void swerve_and_advance(const Pair<T>& x, Row row) {
 
 // `leader` is 1 for X and −1 for Y. Where it is 0, the point stays.
 template <class T>
-void advance_alone(const Layout<T>& x, Row row) {
+void advance_alone(const Layout<T>& x, Row& row) {
   const T *point = row.point<T>(), *direction = row.take<T>();
   const double t = *row.take<double>(), leader = *row.take<double>(), longest = *row.take<double>();
   T *step = row.take<T>(), *moved = row.take<T>();
@@ -211,14 +211,14 @@ void advance_alone(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void ignored_gradient(const Layout<T>& x, Row row) {
+void ignored_gradient(const Layout<T>& x, Row& row) {
   const double leader = *row.take<double>();
   const T* ignored = row.point<T>() + (leader > 0 ? x.half() : 0);
   *row.take<double>() = leader == 0 ? 0 : length(ignored, x.half());
 }
 
 template <class T>
-void next_lead(const Layout<T>& x, Row row) {
+void next_lead(const Layout<T>& x, Row& row) {
   const T *point = row.point<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
   const T old = *row.take<T>();
   const bool wanted = *row.take<bool>();
@@ -236,7 +236,7 @@ void next_lead(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void examine(const Pair<T>& x, Row row) {
+void examine(const Pair<T>& x, Row& row) {
   const T *point = row.point<T>(), *egrad = row.take<T>(), *old_point = row.take<T>();
   const T *old_e = row.take<T>(), *direction = row.take<T>(), *heading = row.take<T>();
   T *e = row.take<T>(), *chord = row.take<T>();
@@ -257,7 +257,7 @@ void examine(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void compare(const Pair<T>& x, Row row) {
+void compare(const Pair<T>& x, Row& row) {
   const Factors<T> factors = row.factors<T>();
   const T *s = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>(), *chord = row.take<T>();
   const T *old_egrad = row.take<T>(), *egrad = row.take<T>();
@@ -280,7 +280,7 @@ void compare(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void learn(const Pair<T>& x, Row row) {
+void learn(const Pair<T>& x, Row& row) {
   const int metric = row.metric(), half = x.half(), tangent = x.tangent();
   const Factors<T> factors = row.all_factors<T>();
   const T *step = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
@@ -317,7 +317,7 @@ void learn(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void secant(const Pair<T>& x, Row row) {
+void secant(const Pair<T>& x, Row& row) {
   const int metric = row.metric(), ambient = x.ambient();
   const Factors<T> factors = row.all_factors<T>();
   const T *e = row.take<T>(), *gradient = row.take<T>(), *old = row.take<T>(), *s = row.take<T>();
@@ -333,7 +333,7 @@ void secant(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void descend(const Pair<T>& x, Row row) {
+void descend(const Pair<T>& x, Row& row) {
   const int metric = row.metric();
   const Factors<T> factors = row.all_factors<T>();
   History<T> history(row, x.ambient());
@@ -356,7 +356,7 @@ void descend(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void secants(const Layout<T>& x, Row row) {
+void secants(const Layout<T>& x, Row& row) {
   const T *s = row.take<T>(), *old_egrad = row.take<T>(), *egrad = row.take<T>();
   const int half = x.half();
   Matrix<T> change = x.scratch();
@@ -370,7 +370,7 @@ void secants(const Layout<T>& x, Row row) {
 }
 
 template <class T>
-void newton_step(const Pair<T>& x, Row row) {
+void newton_step(const Pair<T>& x, Row& row) {
   const Factors<T> factors = row.factors<T>();
   const T *egrad = row.take<T>(), *e = row.take<T>();
   const double a = *row.take<double>(), b = *row.take<double>();
@@ -383,7 +383,7 @@ void newton_step(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void approach(const Pair<T>& x, Row row) {
+void approach(const Pair<T>& x, Row& row) {
   const Factors<T> factors = row.factors<T>();
   const T *point = row.point<T>(), *target = row.take<T>();
   const bool stale = *row.take<bool>();
@@ -414,7 +414,7 @@ void approach(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void before_step(const Pair<T>& x, Row row) {
+void before_step(const Pair<T>& x, Row& row) {
   const T *gradient = row.take<T>(), *whole = row.take<T>();
   double shares[2];
   const Training<T> training(x, *row.take<double>());
@@ -423,7 +423,7 @@ void before_step(const Pair<T>& x, Row row) {
 }
 
 template <class T>
-void after_step(const Pair<T>& x, Row row) {
+void after_step(const Pair<T>& x, Row& row) {
   const T* step = row.take<T>();
   const double shares[2] = {*row.take<double>(), *row.take<double>()};
   const Training<T> training(x, *row.take<double>());

@@ -80,6 +80,17 @@ inline Number norm(const M& A) {
   return root(dot(A, A));
 }
 
+template <class M>
+Number longest_row(const M& A) {
+  Number most{};
+  for (int i = 0; i < A.rows; i++) {
+    Number sum{};
+    for (int j = 0; j < A.cols; j++) sum += A[i][j] * A[i][j];
+    most = larger_or_nan(sum, most);
+  }
+  return root(most);
+}
+
 // Whether no entry is NaN or beyond the limit.
 template <class M>
 inline Mask is_within(const M& A, double limit) {
@@ -104,8 +115,8 @@ Number radius_share(const M& A, Number norm_of_A) {
 }
 
 // A⁻¹B, by elimination with row pivoting.
-template <class M>
-NOINLINE M solved(M A, M B) {
+template <class M, class N>
+NOINLINE N solved(M A, N B) {
   const int n = A.rows, m = B.cols;
   auto swap = [](Mask wanted, Number& a, Number& b) {
     const Number first = wanted ? b : a;

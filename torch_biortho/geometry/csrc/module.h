@@ -19,7 +19,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 17;
+constexpr int kInterface = 18;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -101,11 +101,11 @@ class Call {
 
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
-    chunk_ = in_lanes() ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    chunk_ = kernel_.in_lanes(shape_) ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
     if (const char* mask = std::strchr(kernel_.arguments, 'a')) {
       only_ = arrays_[mask - kernel_.arguments];
       std::memset(arrays_[count_ - 1], 0, rows_ * entries(*kernel_.results) * sizeof(double));
-      chunk_ *= in_lanes() ? 4 : 1;  // so that those fill its groups
+      chunk_ *= kernel_.in_lanes(shape_) ? 4 : 1;  // so that those fill its groups
     }
     const long chunks = (rows_ + chunk_ - 1) / chunk_;
     long threads = in_parallel ? std::min<long>(chunks, Chunks::kMostThreads) : 1;
@@ -221,14 +221,6 @@ class Call {
     return found == type(letter) && !format[1];
   }
 
-  // Null where the kernel takes one problem at a time.
-  InLanes in_lanes() const {
-    using namespace lanes;
-    if (shape_.parts == 2) return nullptr;
-    if (shape_.square()) return kSmallest <= shape_.n && shape_.n <= kLargest ? kernel_.tiny : nullptr;
-    return shape_.r <= kMostWideRows && shape_.half() <= kMostWideEntries ? kernel_.wide : nullptr;
-  }
-
   static void work_on(void* untyped) {
     Call& call = *static_cast<Call*>(untyped);
     try {
@@ -242,7 +234,7 @@ class Call {
   template <class T>
   void take_chunks(Function<T> function) {
     Pool pool(Pair<T>::block_bytes(shape_, depth_)), blocks(shape_.ambient() * sizeof(lanes::Number));
-    const InLanes together = in_lanes();
+    const InLanes together = kernel_.in_lanes(shape_);
     const size_t rows = rows_;
     auto alone = [&](size_t index) {
       Row row{arrays_, steps_, index, rows, slots_, depth_};
@@ -256,6 +248,7 @@ class Call {
           if (!only_ || only_[next]) members[count++] = next;
         }
         if (!count) continue;
+        std::fill(members + count, members + lanes::kWidth, members[count - 1]);
         lanes::Group group(arrays_, steps_, members, count, rows, shape_, real_ == 'f', &blocks);
         if (together) together(group);
         for (int k = 0; k < count; k++) {
@@ -280,12 +273,16 @@ PyObject* run(PyObject*, PyObject* const* given, Py_ssize_t count) {
   if (parts == 2 && std::strpbrk(kernel.arguments, "xyz")) {
     return PyErr_Format(PyExc_TypeError, "The kernel %s is for real pairs.", kernel.name);
   }
+  const Shape shape = {int(r), int(n), int(parts)};
+  if (!kernel.in_float64 && !kernel.in_lanes(shape)) {
+    return PyErr_Format(PyExc_ValueError, "The kernel %s is not for these pairs.", kernel.name);
+  }
   const Py_ssize_t arguments = std::strlen(kernel.arguments), results = std::strlen(kernel.results);
   if (!new_array) return PyErr_Format(PyExc_RuntimeError, "Call bind before any kernel.");
   if (count != 4 + arguments) {
     return PyErr_Format(PyExc_TypeError, "The kernel %s takes %zd arrays.", kernel.name, arguments);
   }
-  Call call(kernel, {int(r), int(n), int(parts)});
+  Call call(kernel, shape);
   for (int i = 0; i < arguments; i++) {
     if (!call.add(given[4 + i], kernel.arguments[i])) return nullptr;
   }

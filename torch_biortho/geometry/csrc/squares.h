@@ -15,6 +15,7 @@ struct Square {
   static constexpr int count() { return n * n; }
   static Square blank() {
     Square A;
+    if constexpr (n == 1) A = {};  // or the compiler warns of the copy
     return A;
   }
   Number* operator[](int row) { return entries + row * n; }
@@ -74,6 +75,14 @@ NOINLINE Square<n> product(const Left<n>& A, const Right<n>& B, double alpha = 1
     }
   }
   return C;
+}
+
+// max|A − I|, or NaN if there is one.
+template <int n>
+Number off_identity(const Square<n>& A) {
+  Number most{};
+  for (int i = 0; i < n * n; i++) most = larger_or_nan(size(A.entries[i] - (i % (n + 1) ? 0 : 1)), most);
+  return most;
 }
 
 }  // namespace

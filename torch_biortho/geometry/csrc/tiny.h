@@ -9,8 +9,8 @@
 namespace lanes {
 namespace {
 
-// Beyond these sizes, a row to a vector is as fast.
-constexpr int kSmallest = 2, kLargest = 6;
+// Beyond these sizes, a row to a vector is as fast, or far faster for a single problem.
+constexpr int kSmallest = 2, kLargest = 10;
 
 template <int n>
 class Tiny {
@@ -25,6 +25,17 @@ class Tiny {
   void join() {
     const M X = matrix();
     give({X, transposed(matrix())});
+  }
+
+  void with_inverse() {
+    const M X = matrix();
+    give({X, transposed(solved(X, diagonal<n>(1)))});
+  }
+
+  void residual() {
+    const Ambient x = ambient();
+    group.report({off_identity(product(x.X, adjoint(x.Z)))});
+    group.report({longest_row(x.X) * longest_row(x.Z)});
   }
 
   void slope() {
@@ -249,13 +260,6 @@ class Tiny {
     return product(product(x.X, product(product(adjoint(x.X), E), x.Z)), adjoint(x.Z), 0.5);
   }
 };
-
-// Calls `kernel` with the `Tiny` of the group's size.
-template <int n = kLargest, class Kernel>
-void in_size(Group& group, Kernel kernel) {
-  if (group.n == n) kernel(Tiny<n>(group));
-  else if constexpr (n > kSmallest) in_size<n - 1>(group, kernel);
-}
 
 }  // namespace
 }  // namespace lanes

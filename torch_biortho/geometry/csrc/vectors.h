@@ -44,7 +44,7 @@ class Entries {
 };
 
 template <class T>
-void flat_gradient(const Layout<T>& layout, Row row) {
+void flat_gradient(const Layout<T>& layout, Row& row) {
   const Entries<T> x(layout, row);
   const bool is_entrywise = *row.take<int64_t>();
   const T *e = row.take<T>(), *m = x.magnitudes();
@@ -53,7 +53,7 @@ void flat_gradient(const Layout<T>& layout, Row row) {
 }
 
 template <class T>
-void flat_advance(const Layout<T>& layout, Row row) {
+void flat_advance(const Layout<T>& layout, Row& row) {
   const Entries<T> x(layout, row);
   const T* direction = row.take<T>();
   const double t = *row.take<double>();
@@ -74,7 +74,7 @@ void flat_advance(const Layout<T>& layout, Row row) {
 }
 
 template <class T>
-void flat_examine(const Layout<T>& layout, Row row) {
+void flat_examine(const Layout<T>& layout, Row& row) {
   const Entries<T> x(layout, row);
   const T *e = row.take<T>(), *old_point = row.take<T>(), *old_e = row.take<T>();
   const T *direction = row.take<T>(), *heading = row.take<T>();
@@ -91,7 +91,7 @@ void flat_examine(const Layout<T>& layout, Row row) {
 }
 
 template <class T>
-void flat_compare(const Layout<T>& layout, Row row) {
+void flat_compare(const Layout<T>& layout, Row& row) {
   const Entries<T> x(layout, row);
   const T *s = row.take<T>(), *old_e = row.take<T>(), *e = row.take<T>();
   Matrix<T> change = layout.scratch();
@@ -102,7 +102,7 @@ void flat_compare(const Layout<T>& layout, Row row) {
 }
 
 template <class T>
-void first_loop(const Layout<T>& layout, Row row) {
+void first_loop(const Layout<T>& layout, Row& row) {
   History<T> history(row, layout.n);
   const T *s = row.take<T>(), *y = row.take<T>();
   const T sy = *row.take<double>();
@@ -112,7 +112,7 @@ void first_loop(const Layout<T>& layout, Row row) {
 }
 
 template <class T>
-void second_loop(const Layout<T>& layout, Row row) {
+void second_loop(const Layout<T>& layout, Row& row) {
   const History<T> history(row, layout.n);
   const T* alpha = row.take<T>();
   const T gamma = *row.take<double>();

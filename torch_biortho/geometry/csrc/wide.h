@@ -3,18 +3,23 @@
 
 #pragma once
 
+#include "dual.h"
 #include "group.h"
 #include "wide_pairs.h"
 
 namespace lanes {
 namespace {
 
+// Beyond these sizes, a row to a vector is as fast, or far faster for a single problem.
+constexpr int kMostWideRows = 10, kMostWideEntries = 192;
+
+template <int r>
 class Wide {
  public:
-  explicit Wide(Group& group) : group(group), r(group.r), n(group.n) {}
+  explicit Wide(Group& group) : group(group) {}
 
   void pull() {
-    const WidePairs at = pairs(group.take());
+    const At at = pairs(group.take());
     give(at.pull(ambient()));
   }
 
@@ -27,11 +32,11 @@ class Wide {
     const int point = group.take();
     const auto [is_euclidean, is_invariant] = metric();
     if (!any(~group.left)) return;
-    const WidePairs at = pairs(point);
+    const At at = pairs(point);
     const Sylvester factors = sylvester();
-    Block e = (group.skip(2), ambient());
+    Ambient e = (group.skip(2), ambient());
     if (!any(is_invariant)) return give(at.euclidean_gradient(factors, std::move(e)));
-    const Block a = at.invariant_gradient(e);
+    const Ambient a = at.invariant_gradient(e);
     any(is_euclidean) ? give(chosen(is_euclidean, at.euclidean_gradient(factors, e), a)) : give(a);
   }
 
@@ -45,24 +50,24 @@ class Wide {
     const int point = group.take();
     const Mask swerves = metric().first;
     if (!any(~group.left)) return;
-    const WidePairs at = pairs(point);
+    const At at = pairs(point);
     const Sylvester factors = sylvester();
-    const Block direction = (group.skip(2), ambient());
+    const Ambient direction = (group.skip(2), ambient());
     const Number t = group.number();
     const Mask active = group.mask();
-    const Block UV = product(direction.half(0), adjoint(direction.half(1)), t * t);
-    const Number share = share_of(UV, active, group.number()), taken = t * share;
-    const Block step = filled(at.x, [&](int i) { return active ? taken * direction.entries[i] : 0; });
-    const Block moved = sum(at.x, 1, step);
+    const M UV = overlaps(direction.half(0), direction.half(1), t * t);
+    const Number share = At::share_of(UV, active, group.number()), taken = t * share;
+    const Ambient step = filled(at.x, [&](int i) { return active ? taken * direction.entries[i] : 0; });
+    const Ambient moved = sum(at.x, 1, step);
     if (const Mask wanted = swerves & active; any(wanted)) {
-      const Block multiplier = factors.solve(UV);
+      const M multiplier = factors.solve(UV);
       auto times = [&](Number factor) {
         return filled(UV, [&](int i) { return wanted ? factor * multiplier.entries[i] : 0; });
       };
-      less_normal(moved, moved, at.x, times(share * share));
-      less_normal(direction, direction, at.x, times(2 * share / t));
+      At::less_normal(moved, moved, at.x, times(share * share));
+      At::less_normal(direction, direction, at.x, times(2 * share / t));
     }
-    const Block end = restored(moved);
+    const Ambient end = At::restored(moved);
     const Mask is_finite = is_within(end, group.largest());
     give(step), give(chosen(active & is_finite, end, at.x)), give(direction);
     group.report({active & ~is_finite ? all(std::numeric_limits<double>::quiet_NaN()) : share});
@@ -74,16 +79,16 @@ class Wide {
     const Both curvatures = {group.number(), group.number()};
     const Number room = group.number(), left = group.number(), ceiling = group.number();
     const Number limit = (group.skip(1), group.number()), tolerance = group.number();
-    const WidePairs at = pairs(point);
+    const At at = pairs(point);
     if (any(stale)) renew(at, first_factor, stale, tolerance[0]);
     const Sylvester factors = sylvester(first_factor);
-    const Block egrad = by_halves(curvatures, sum(at.x, -1, ambient(target)));
-    const Block a = at.newton_step(factors, egrad, nullptr, curvatures, room, left);
-    const Block UV = product(a.half(0), adjoint(a.half(1)));
-    const Number share = share_of(UV, ~Mask{}, limit);
-    const Block moved = filled(a, [&](int i) { return at.x.entries[i] + share * a.entries[i]; });
-    less_normal(moved, moved, at.x, scaled(share * share, factors.solve(UV)));
-    const Block end = restored(moved), chord = sum(end, -1, at.x);
+    const Ambient egrad = At::by_halves(curvatures, sum(at.x, -1, ambient(target)));
+    const Ambient a = at.newton_step(factors, egrad, nullptr, curvatures, room, left);
+    const M UV = overlaps(a.half(0), a.half(1));
+    const Number share = At::share_of(UV, ~Mask{}, limit);
+    const Ambient moved = filled(a, [&](int i) { return at.x.entries[i] + share * a.entries[i]; });
+    At::less_normal(moved, moved, at.x, scaled(share * share, factors.solve(UV)));
+    const Ambient end = At::restored(moved), chord = sum(end, -1, at.x);
     const Both of_a = squares_of(a), of_chord = squares_of(chord), of_x = squares_of(at.x);
     const Number change = dot(egrad, chord) + dot(curvatures.data(), of_chord.data(), 2) / 2;
     const Mask fell = change <= ceiling;
@@ -94,16 +99,41 @@ class Wide {
     });
   }
 
+  // It has no namesake. Each half is scaled by the root of its curvature.
+  void nearest() {
+    const int point = group.take();
+    const Ambient x = ambient(point), target = ambient();
+    const Both curvatures = {group.number(), group.number()};
+    const Both roots = {root(curvatures[0]), root(curvatures[1])};
+    const Number ceiling = group.number();
+    group.skip(1);
+    const Ambient rows = At::by_halves(
+        {1 / roots[0], 1 / roots[1]}, Dual<r>(At::by_halves(roots, target), roots[0] * roots[1]).rows());
+    // Far from XY = I, the first way back may lose digits.
+    const Ambient end = At::restored(At::restored(rows)), chord = sum(end, -1, x);
+    const Number slope = dot(At::by_halves(curvatures, sum(x, -1, target)), chord);
+    const Number change = slope + dot(curvatures.data(), squares_of(chord).data(), 2) / 2;
+    group.write(point, 0, chosen(change <= ceiling, end, x));
+    group.report({change, slope, relative_length(squares_of(sum(end, -1, rows)), squares_of(end))});
+  }
+
   void with_inverse() {
-    const Block X = read(group.take(), r, n);
+    Block<r> X(group.pool, group.n);
+    group.read(group.take(), 0, X);
     const int pair = group.take();
-    group.write(pair, 0, X), group.write(pair, 1, pseudo_inverse(X));
+    group.write(pair, 0, X), group.write(pair, 1, At::pseudo_inverse(X));
+  }
+
+  void residual() {
+    const Ambient x = ambient();
+    group.report({off_identity(overlaps(x.half(0), x.half(1)))});
+    group.report({longest_row(x.half(0)) * longest_row(x.half(1))});
   }
 
   void examine() {
-    const WidePairs at = pairs(group.take());
-    const Block egrad = ambient(), chord = sum(at.x, -1, ambient());
-    const Block old_e = ambient(), direction = ambient(), heading = ambient(), e = at.pull(egrad);
+    const At at = pairs(group.take());
+    const Ambient egrad = ambient(), chord = sum(at.x, -1, ambient());
+    const Ambient old_e = ambient(), direction = ambient(), heading = ambient(), e = at.pull(egrad);
     const Number of_X = size_of(at.x, 0), of_Y = size_of(at.x, 1);
     give(e), give(chord);
     group.report({
@@ -114,9 +144,9 @@ class Wide {
   }
 
   void compare() {
-    const WidePairs at = pairs(group.take());
+    const At at = pairs(group.take());
     const Sylvester factors = sylvester();
-    const Block s = ambient(), y = change(), chord = ambient(), ambient_y = at.pull(change());
+    const Ambient s = ambient(), y = change(), chord = ambient(), ambient_y = at.pull(change());
     group.report({
         dot(s, ambient_y), dot(chord, chord),
         dot(ambient_y, at.euclidean_gradient(factors, ambient_y)),
@@ -126,39 +156,46 @@ class Wide {
   }
 
   void newton_step() {
-    const WidePairs at = pairs(group.take());
+    const At at = pairs(group.take());
     const Sylvester factors = sylvester();
-    const Block egrad = ambient(), e = ambient();
+    const Ambient egrad = ambient(), e = ambient();
     const Both curvatures = {group.number(), group.number()};
     const Number room = group.number(), left = group.number();
     const Mask wanted = group.mask();
     const int old = group.take();
     if (!any(wanted)) return give(ambient(old));
-    const Block step = at.newton_step(factors, egrad, &e, curvatures, wanted ? room : 0, left);
+    const Ambient step = at.newton_step(factors, egrad, &e, curvatures, wanted ? room : 0, left);
     any(~wanted) ? give(chosen(wanted, step, ambient(old))) : give(step);
   }
 
  private:
-  Group& group;
-  const int r, n;
+  using At = WidePairs<r>;
+  using M = Square<r>;
+  using Ambient = typename At::Ambient;
+  using Sylvester = typename At::Sylvester;
 
-  NOINLINE Block read(int array, int rows, int cols) {
-    Block A(group.pool, rows, cols);
+  Group& group;
+
+  Ambient ambient(int array) {
+    Ambient v(group.pool, group.n);
+    group.read(array, 0, v);
+    return v;
+  }
+  Ambient ambient() { return ambient(group.take()); }
+  M factor(int array) {
+    M A;
     group.read(array, 0, A);
     return A;
   }
-  Block ambient(int array) { return read(array, 2 * r, n); }
-  Block ambient() { return ambient(group.take()); }
-  Block factor(int array) { return read(array, r, r); }
-  WidePairs pairs(int array) { return {ambient(array), group.epsilon()}; }
+  At pairs(int array) { return {ambient(array), group.epsilon()}; }
   // Factors lie in three arrays in a row.
   Sylvester sylvester(int first) { return {factor(first), factor(first + 1), factor(first + 2)}; }
   Sylvester sylvester() { return sylvester(group.take(3)); }
-  void give(const Block& A) { group.write(group.take(), 0, A); }
+  void give(const Ambient& A) { group.write(group.take(), 0, A); }
 
   // From the next vector to the one after it.
-  Block change() {
-    const Block old = ambient();
+  Ambient change() {
+    const Ambient old = ambient();
     return sum(ambient(), -1, old);
   }
 
@@ -170,7 +207,9 @@ class Wide {
     return {is_euclidean, is_invariant};
   }
 
-  static Both squares_of(const Block& v) {
+  static Number size_of(const Ambient& v, int half) { return norm(v.half(half)); }
+
+  static Both squares_of(const Ambient& v) {
     return {dot(v.half(0), v.half(0)), dot(v.half(1), v.half(1))};
   }
 
@@ -179,7 +218,7 @@ class Wide {
     return root(larger_or_nan(of_v[0] / of_x[0], of_v[1] / of_x[1]));
   }
 
-  void renew(const WidePairs& at, int first, Mask wanted, double tolerance) {
+  void renew(const At& at, int first, Mask wanted, double tolerance) {
     const Sylvester factors = at.factorised(factor(first), factor(first + 1), wanted, tolerance);
     group.write(first, wanted, factors.P), group.write(first + 1, wanted, factors.Q);
     group.write(first + 2, wanted, factors.weights);
