@@ -22,6 +22,9 @@ class Comparisons(Rows):
     compares: Mask = cached()  # whether the next trial compares the metrics
     modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
 
+    # The share of a first trial's secant that a distance explains, if that spares a comparison.
+    sparing_share: float | None = None
+
     def __init__(self, space: Space, rows: int) -> None:
         self.space, self.trials = space, np.zeros(rows, np.int64)
         self.scored = self.compares = self.modelled = np.zeros(rows, bool)
@@ -45,6 +48,14 @@ class Comparisons(Rows):
         """Compare often again, or a block with a stale weight overshoots while others gain."""
         if self.space.is_weighted:
             self._count_afresh(grown)
+
+    def _due(self, x: Tensor, move: Move, active: Mask) -> Mask:
+        """The problems whose metrics this trial compares."""
+        if not (some(due := self.compares) and some(due := due & active)):
+            return due
+        if self.sparing_share is None or not some(first := due & (self.trials == 0)):
+            return due
+        return due & ~(first & (self.space.secants(x, move)[-1] >= self.sparing_share))
 
     def _score(self, table: Numbers, compared: Mask, fell: Mask) -> None:
         """Any fall counts, whether or not the step is taken."""

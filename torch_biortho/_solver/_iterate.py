@@ -170,7 +170,7 @@ class Iterate(Comparisons):
         count = len(table)
         if share is not None:
             table.append(share)
-        if some(due := self.compares) and some(due := due & active):
+        if some(due := self._due(self.x, move, active)):
             space.refresh(self.x, everyone=True)
             table.append(space.compare(self.x, move))
         if space.has_own_path():

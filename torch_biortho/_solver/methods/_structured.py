@@ -39,6 +39,9 @@ class Structured(QuasiNewton):
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
         self._skips_steps = skips_steps
         self.path, self.may_find_path = None, np.full(len(at.x), at.space.can_approach)
+        self._exact_share = 1 - _EXACT * at.problem.eps
+        if at.space.can_approach:  # elsewhere, asking would be another wait for the device
+            at.sparing_share = self._exact_share
 
     def restart(self, at: Iterate, wanted: Mask) -> None:
         super().restart(at, wanted)
@@ -71,7 +74,7 @@ class Structured(QuasiNewton):
         return t
 
     def _step_by_model(self, at: Iterate, last: Trial, secants: Numbers, wanted: Mask) -> None:
-        exact = wanted & self.may_find_path & (secants[-1] >= 1 - _EXACT * at.problem.eps)
+        exact = wanted & self.may_find_path & (secants[-1] >= self._exact_share)
         if some(exact):
             path = Path(at, _model(at, last, secants), exact)
             self.path = path if self.path is None else self.path.joined_by(path)
