@@ -11,7 +11,7 @@ SOURCES = Path("torch_biortho/geometry/csrc")
 FLAGS = ["-std=c++17", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
 # Ours come last, and would overrule a level of optimisation that the builder chose.
 if not any(flag.startswith("-O") for flag in os.environ.get("CXXFLAGS", "").split()):
-    FLAGS.append("-O2")
+    FLAGS += ["-O2", "-fpeel-loops"]
 # One module for each instruction set. The package imports the best that the CPU has.
 BUILDS = {"baseline": []}
 if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform():

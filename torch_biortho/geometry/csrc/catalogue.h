@@ -79,7 +79,7 @@ const Kernel kKernels[] = {
     {"learn", "piffwLMtttpppdbss", "3", BOTH(learn)},
     {"secant", "piffwlmttppb", "pp2", BOTH(secant)},
     {"descend", "piffwlmHHOCppdipdbt", "t", BOTH(descend)},
-    {"secants", "pppp", "4", FLAT(secants), TINY(secants)},
+    {"secants", "pppp", "4", FLAT(secants), TINY(secants), WIDE(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step), WIDE(newton_step)},
     {"approach", "PFFWpbdddddass", "4", BOTH(approach), TINY(approach), WIDE(approach)},
     {"nearest", "Ppddda", "3", nullptr, nullptr, nullptr,

@@ -81,6 +81,11 @@ inline Number norm(const M& A) {
 }
 
 template <class M>
+inline Secant<Number> secant_of(const M& s, const M& y) {
+  return {dot(s, s), dot(s, y), dot(y, y)};
+}
+
+template <class M>
 Number longest_row(const M& A) {
   Number most{};
   for (int i = 0; i < A.rows; i++) {

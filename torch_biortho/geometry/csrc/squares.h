@@ -77,6 +77,18 @@ NOINLINE Square<n> product(const Left<n>& A, const Right<n>& B, double alpha = 1
   return C;
 }
 
+// The eigenvectors of BBᴴ as columns, where `wanted`, from the old ones if those are orthogonal. As
+// `diagonalise` of pairs.h, for a B of norm 1 and the `epsilon` of the stored dtype.
+template <int n>
+NOINLINE Square<n> diagonalising(const Square<n>& B, const Square<n>& old, Mask wanted,
+                                 double tolerance, double epsilon, Number* values) {
+  const Square<n> I = diagonal<n>(1), start = transposed(old), error = product(start, old, -1, &I);
+  const Mask warm = dot(error, error) < epsilon;
+  Square<n> V = chosen(warm, product(error, start, 0.5, &start), I);
+  orthogonalise(product(V, B), V, wanted, all(std::max(tolerance, epsilon)), values);
+  return transposed(V);
+}
+
 // max|A − I|, or NaN if there is one.
 template <int n>
 Number off_identity(const Square<n>& A) {

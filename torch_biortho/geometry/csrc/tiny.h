@@ -147,8 +147,7 @@ class Tiny {
   void secants() {
     const Ambient s = (group.skip(1), ambient()), old_egrad = ambient();
     const Ambient y = difference(ambient(), old_egrad);
-    auto of_half = [](const M& u, const M& v) { return Secant(dot(u, u), dot(u, v), dot(v, v)); };
-    report_secants(group, of_half(s.X, y.X), of_half(s.Z, y.Z));
+    report_secants(group, secant_of(s.X, y.X), secant_of(s.Z, y.Z));
   }
 
  private:
@@ -187,11 +186,11 @@ class Tiny {
   NOINLINE void renew(const M& X, int first, Mask wanted, double tolerance) {
     const Number whole = dot(X, X);
     Number g[n], h[n];
-    M V = diagonal<n>(1);
-    orthogonalise(scaled(1 / root(whole), X), V, wanted, all(std::max(tolerance, group.epsilon())), g);
+    const M unit = scaled(1 / root(whole), X);
+    const M P = diagonalising(unit, matrix(first, 0), wanted, tolerance, group.epsilon(), g);
     for (int i = 0; i < n; i++) g[i] *= whole, h[i] = 1 / g[i];
-    group.write(first, wanted, transposed(V));
-    group.write(first + 2, wanted, filled(V, [&](int i) { return 1 / (g[i / n] + h[i % n]); }));
+    group.write(first, wanted, P);
+    group.write(first + 2, wanted, filled(P, [&](int i) { return 1 / (g[i / n] + h[i % n]); }));
   }
 
   NOINLINE static M newton(const Ambient& x, const M& P, const M& Psi_h, const M& E, Number a,

@@ -155,6 +155,11 @@ class Wide {
     });
   }
 
+  void secants() {
+    const Ambient s = (group.skip(1), ambient()), y = change();
+    report_secants(group, secant_of(s.half(0), y.half(0)), secant_of(s.half(1), y.half(1)));
+  }
+
   void newton_step() {
     const At at = pairs(group.take());
     const Sylvester factors = sylvester();

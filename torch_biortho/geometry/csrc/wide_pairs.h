@@ -99,8 +99,8 @@ class WidePairs {
 
   NOINLINE Sylvester factorised(const M& P, const M& Q, Mask wanted, double tolerance) const {
     Number g[r], h[r];
-    return {diagonalising(x.half(0), P, wanted, tolerance, g),
-            diagonalising(x.half(1), Q, wanted, tolerance, h), reciprocal_sums(g, h)};
+    return {eigenvectors(x.half(0), P, wanted, tolerance, g),
+            eigenvectors(x.half(1), Q, wanted, tolerance, h), reciprocal_sums(g, h)};
   }
 
   // A null differential stands for the Euclidean gradient, which saves a projection. Each half is
@@ -165,16 +165,13 @@ class WidePairs {
   }
 
   // Rotating the rows' triangle costs less than rotating the rows.
-  NOINLINE M diagonalising(const Block<r>& rows, const M& old, Mask wanted, double tolerance,
-                           Number* values) const {
-    const M I = diagonal<r>(1), start = transposed(old), error = product(start, old, -1, &I);
-    const Mask warm = dot(error, error) < epsilon;
-    M V = chosen(warm, product(error, start, 0.5, &start), I);
-    const Number whole = dot(rows, rows), rough = all(std::max(tolerance, epsilon));
+  NOINLINE M eigenvectors(const Block<r>& rows, const M& old, Mask wanted, double tolerance,
+                          Number* values) const {
+    const Number whole = dot(rows, rows);
     const M L = orthonormalise(scaled(1 / root(whole), rows));
-    orthogonalise(product(V, L), V, wanted, warm ? rough : all(epsilon), values);
+    const M V = diagonalising(L, old, wanted, tolerance, epsilon, values);
     for (int i = 0; i < r; i++) values[i] *= whole;
-    return transposed(V);
+    return V;
   }
 };
 
