@@ -141,7 +141,7 @@ class Iterate(Comparisons):
     ) -> Trial:
         """Some of the active problems visit their points, in the same call of the loss."""
         if not some(stepping := active ^ visiting):
-            none = direction.new_zeros(()).expand_as(direction)
+            none = torch.zeros_like(direction)
             return self._try(points, None, active, (direction, direction), none, t, True)
         step, x, share, heading = self.space.advance(self.x, direction, t, stepping)
         x = choose(stepping, x, points, reuse=True)

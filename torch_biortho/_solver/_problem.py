@@ -13,7 +13,7 @@ from ._journal import Journal
 from ._modes import Modes
 from ._objective import Data, Halt, LinearMap, Objective, Values, Vectors, is_outside_domain
 from ._report import Status
-from ._rows import Mask, Numbers, every, read, rows_of, some, upload
+from ._rows import Mask, Numbers, cast, every, read, rows_of, some, upload
 from .spaces import Product, Space, blocks_of, require_fixed_manifolds, space_of
 
 _ALL_DATA = "If you pass `data`, it must hold every tensor that differs between problems."
@@ -289,7 +289,7 @@ class Problem:
     def _shaped(self, flat: Tensor, leading: tuple[int, ...] = (-1,)) -> list[Tensor]:
         """Each block of some flat rows, in its own shape and dtype."""
         parts = zip(self.blocks, self.spaces, self._split(flat))
-        return [_cast(space.shaped(x, (*leading, *b.shape)), b.dtype) for b, space, x in parts]
+        return [cast(space.shaped(x, (*leading, *b.shape)), b.dtype) for b, space, x in parts]
 
     def _fill(self, view: Tensor, rows: Tensor) -> None:
         if self._places:
@@ -308,9 +308,5 @@ class Problem:
                 part = block.of(tensor)[self._places]
             else:
                 part = block.of(tensor)
-            parts.append(space.flat(_cast(part, space.dtype), rows))
+            parts.append(space.flat(cast(part, space.dtype), rows))
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim=1)
-
-
-def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor if tensor.dtype is dtype else tensor.to(dtype)  # `to` is slow to do nothing

@@ -44,6 +44,10 @@ def upload(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
 
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype is dtype else tensor.to(dtype)  # `to` is slow to do nothing
+
+
 def column(numbers: Numbers, like: Tensor) -> Tensor:
     """One number for each row of `like`, ready to multiply it."""
     dtype = np.float64 if like.dtype in (torch.float64, torch.complex128) else np.float32

@@ -34,6 +34,7 @@ class Path(Rows):
     goes_on: Mask = cached()
     space: Space = cached()  # for factors of its own
     curvatures: Numbers = cached()  # (rows, 2)
+    weights: Tensor = cached()  # the same on the device, (rows, 2, 1)
     room: Numbers = cached()
     length: Numbers = cached()  # of the last step
     unfactorised: Numbers = cached()  # the same, or 0 if a trial has failed since
@@ -43,6 +44,7 @@ class Path(Rows):
         rows = len(wanted)
         self.goes_on, self.space = wanted, at.space.take(np.arange(rows))
         self.curvatures, self.room = model.curvatures.T, model.room
+        self.weights = column(self.curvatures.ravel(), at.x).view(rows, 2, 1)
         self.length, self.unfactorised = np.ones(rows), np.zeros(rows)
         self.trials = np.zeros(rows, np.int64)
 
@@ -53,8 +55,7 @@ class Path(Rows):
     def follow(self, at: Iterate, egrad: Tensor, wanted: Mask, to_end: bool) -> Jump:
         """From the iterate, which has this gradient, to the path's end or else for one step."""
         x, halves = at.x.clone(), (len(wanted), 2, -1)
-        curvatures = column(self.curvatures.ravel(), x).view(halves)
-        target = x.view(halves).addcdiv(egrad.view(halves), curvatures, value=-1)
+        target = x.view(halves).addcdiv(egrad.view(halves), self.weights, value=-1)
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
         going, moved, sums = wanted, np.zeros(len(wanted), bool), np.zeros((2, len(wanted)))
         if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):

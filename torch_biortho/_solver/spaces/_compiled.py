@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import KERNEL_METRICS, Kernels, Sylvester
-from .._rows import Mask, Numbers
+from .._rows import Mask, Numbers, cast
 from ._alone import AlonePairs
 from ._flat import LONGEST_STEP
 from ._kronecker import PULL, RATE
@@ -23,6 +23,8 @@ _EIGH_FROM = 64
 _ROUGH_FROM = 48
 # Up to so many entries in X, a step costs far less than a round.
 _APPROACH_UP_TO = 256
+# A square pair's factors only precondition those steps, and may be so many times as rough.
+_ROUGHER = 5
 # The dual problem has r² unknowns, and mostly no solution if a pair is closer to square than this.
 _NEAREST_ROWS, _WIDE_ENOUGH = 8, 1.25
 # The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
@@ -85,7 +87,7 @@ class Compiled(Pairs):
         return self.kernels.lift(x, *self.chosen_metric(), e)
 
     def speed(self, x: Tensor, a: Tensor) -> Tensor:
-        return torch.from_numpy(self.kernels.speed(x, a)).to(x.dtype)
+        return cast(torch.from_numpy(self.kernels.speed(x, a)), x.dtype)
 
     def _renew(self, x: Tensor, stale: Mask) -> None:
         if self._needs_eigh:
@@ -117,7 +119,7 @@ class Compiled(Pairs):
 
     def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
         given = (x, self.P, self.Q, self.weights, target, moved > self.factor_tolerance, *limits)
-        return self.kernels.approach(*given, TOWARDS_POLE, self.factor_tolerance)
+        return self.kernels.approach(*given, TOWARDS_POLE, _ROUGHER * self.factor_tolerance)
 
     def compare(self, x: Tensor, move: Move) -> Any:
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T
