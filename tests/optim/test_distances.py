@@ -70,6 +70,21 @@ def test_a_wide_pair_mostly_ends_at_the_nearest_of_several_minima(shape):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("shape", [(2, 3), (3, 4), (3, 8)], ids=str)
+def test_a_target_within_a_few_columns_leads_to_no_saddle_among_them(shape, dtype):
+    """All of the dual's rows stay in those columns, also where the minimum needs another."""
+    Phi, Psi = torch.randn(2, 200, *shape, dtype=torch.float64)
+    Phi[..., shape[0] :] = Psi[..., shape[0] :] = 0
+    data, X0 = (Phi, Psi.mT), torch.eye(*shape, dtype=dtype).repeat(200, 1, 1)
+    result = tb.minimize(distance, X0, data=[each.to(dtype) for each in data])
+    point = pack(result.X, result.Y).double()
+    shaken = tb.Biorthogonal().projx(point + 0.003 * torch.randn_like(point))
+    polished = tb.minimize(distance, *tb.unpack(shaken), data=data, method="lbfgs")
+    assert result.converged.all()
+    assert (result.loss < polished.loss * (1 + 1e-4)).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("scales", [(1e-3, 1e-3), (100, 0.01), (10, 10), (0, 1), (0, 0)], ids=str)
 def test_a_wide_target_of_any_scale_is_reached(scales, dtype):
     Phi, Psi = random_targets((3, 7), count=COUNT)

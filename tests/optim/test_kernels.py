@@ -307,7 +307,7 @@ def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build
 
 def nearest(shape, x, target, curvatures, ceiling, wanted):
     kernels, moved = space(shape, x.dtype).kernels, x.clone()
-    table = kernels.nearest(moved, target, *curvatures, np.full(len(x), ceiling), wanted)
+    table = kernels.nearest(moved, target, *curvatures, np.full(len(x), ceiling), wanted, 1e-4)
     return moved, torch.from_numpy(table)
 
 
@@ -355,13 +355,14 @@ def test_the_dual_agrees_with_torchs_steps_where_the_minimum_is_unique(shape, bu
     assert relative_error(moved.view(ROWS, 2, *shape)[:, 0], expected.X) < 1e-7
 
 
-def test_a_dual_with_no_solution_says_so_and_gives_a_feasible_pair(build):
+def test_a_dual_with_no_solution_says_so_and_moves_nothing(build):
     """These targets lie in three dimensions, where a square pair has to do."""
     x, target, _ = inputs((3, 4), torch.float64, rows=64)
     target.view(64, 6, 4)[..., 3] = 0
     moved, table = nearest((3, 4), x, target, np.ones((2, 64)), 0.0, np.ones(64, dtype=bool))
     assert ((table[0] < 0) & (table[2] > 0.01)).sum() > 10
-    assert geometry.residual(moved.view(64, 2, 3, 4)).max() < 1e-14
+    assert torch.equal((moved != x).any(1), table[2] <= 1e-4)
+    assert geometry.all_feasible(moved[table[2] <= 1e-4].view(-1, 2, 3, 4))
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (7, 18)], ids=str)
@@ -383,7 +384,7 @@ def test_a_broken_target_moves_nothing_and_affects_no_other_dual(shape, fault, b
 def test_the_dual_refuses_other_pairs(shape, dtype, build):
     x, ones = points(shape, dtype), np.ones(ROWS)
     with pytest.raises(ValueError, match="not for these pairs"):
-        space(shape, dtype).kernels.nearest(x, x, ones, ones, ones, ones > 0)
+        space(shape, dtype).kernels.nearest(x, x, ones, ones, ones, ones > 0, 1.0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)

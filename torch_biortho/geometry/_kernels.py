@@ -92,9 +92,9 @@ class Kernels:
     # pole, tolerance) -> the change, the slope, the room used and the length of that step, for the
     # distance to the target. It renews stale factors first, and moves x if the change allows.
     approach: Callable[..., np.ndarray]
-    # For real wide pairs of up to 8 rows. (x, target, a, b, ceiling, wanted) -> the change and the
-    # slope of a move to the pair that the dual problem gives, and how far that was from XY = I, as
-    # a share of its size. At 0 it is the nearest of all. It moves x if the change allows.
+    # For real wide pairs of up to 8 rows. (x, target, a, b, ceiling, wanted, most error) -> the
+    # change and the slope of a move to the pair that the dual problem gives, and its error: how far
+    # it had to be corrected, as a share of its size. It moves x if the change and the error allow.
     nearest: Callable[..., np.ndarray]
     # The work of `constrain`, whose torch form is in optim/_pair_step.py.
     # (x, gradient, the same with weight decay, damping) -> its tangent part, β, α

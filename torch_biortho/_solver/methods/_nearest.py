@@ -23,6 +23,9 @@ _LEAST_LEFT, _MOST_LEFT = 1e-4, 0.03
 _NEEDLESS = 1e-11
 # It also ends after so many trials.
 LONGEST_PATH = 50
+# The dual's answer is within its squared error of the global minimum. One with more than this may
+# be near a saddle instead, and has lost the nudge that would lead off it.
+_MOST_ERROR = 1e-4
 
 
 class Path(Rows):
@@ -72,14 +75,14 @@ class Path(Rows):
     def _leap(
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
-        """As `_step`, straight to the nearest pair of all, or as near as the dual problem leads."""
+        """As `_step`, straight to the nearest pair of all, where the dual problem gives it."""
         assert self.space.kernels is not None
-        given = (x, target, *self.curvatures.T, noise, going)
+        given = (x, target, *self.curvatures.T, noise, going, _MOST_ERROR)
         change, _, error = table = self.space.kernels.nearest(*given)
-        fell = going & (is_sound := change <= noise)
+        fell = going & (change <= noise) & (error <= _MOST_ERROR)
         self.goes_on = self.goes_on & ~(fell & (error <= needless))
         self.unfactorised, self.trials = np.where(fell, 1.0, self.unfactorised), self.trials + going
-        return fell, pick(is_sound, table[:2], 0.0)
+        return fell, pick(fell, table[:2], 0.0)
 
     def _step(
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float

@@ -17,7 +17,8 @@ struct Block {
 
   Block(Pool* pool, int cols) : pool(pool), entries(static_cast<Number*>(pool->take())), cols(cols) {}
   // A view.
-  Block(Pool* pool, int cols, Number* entries) : pool(pool), entries(entries), cols(cols), owned(false) {}
+  Block(Pool* pool, int cols, Number* entries)
+      : pool(pool), entries(entries), cols(cols), owned(false) {}
   Block(const Block& other) : Block(other.pool, other.cols) {
     std::copy_n(other.entries, count(), entries);
   }

@@ -82,7 +82,7 @@ const Kernel kKernels[] = {
     {"secants", "pppp", "4", FLAT(secants), TINY(secants), WIDE(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step), WIDE(newton_step)},
     {"approach", "PFFWpbdddddass", "4", BOTH(approach), TINY(approach), WIDE(approach)},
-    {"nearest", "Ppddda", "3", nullptr, nullptr, nullptr,
+    {"nearest", "Ppdddas", "3", nullptr, nullptr, nullptr,
      IN_LANES(Wide, 1, lanes::kMostDualRows, nearest)},
     {"before_step", "ppps", "pdd", BOTH(before_step)},
     {"after_step", "ppddsss", "p", BOTH(after_step)},

@@ -15,7 +15,7 @@ namespace {
 // A step costs r⁶/6 multiplications, so beyond this many rows Newton's steps on the pair cost less.
 constexpr int kMostDualRows = 8;
 // Most problems take about ten steps. One with no such Λ would only creep on towards the edge.
-constexpr int kMostDualSteps = 12;
+constexpr int kMostDualSteps = 16;
 // A step of length ρ in the norm ‖S½ΔS½‖ keeps I − K definite if ρ < 1. It is held below this.
 constexpr double kLongestDualStep = 0.75;
 // Convergence is quadratic, so a step this short is the last.
@@ -95,7 +95,8 @@ class Dual {
 
   // Solves S₁₁ΔW₂₂ + W₁₁ΔS₂₂ + S₁₂ΔᴴW₁₂ + W₁₂ΔᴴS₁₂ = cI − W₁₂ by LDLᴴ, where W is the rows' Gram
   // matrix. `triangle` has room for L's rows, with D⁻¹ in the place of its ones.
-  __attribute__((flatten)) M newton_step(const Symmetric& S, const Symmetric& W, Number* triangle) const {
+  __attribute__((flatten))
+  M newton_step(const Symmetric& S, const Symmetric& W, Number* triangle) const {
     M step = sum(scaled(c, diagonal<r>(1)), -1, W.across);
     Number* const v = step.entries;
     auto row_of = [&](int p) { return triangle + p * (p + 1) / 2; };

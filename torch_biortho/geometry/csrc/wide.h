@@ -105,16 +105,17 @@ class Wide {
     const Ambient x = ambient(point), target = ambient();
     const Both curvatures = {group.number(), group.number()};
     const Both roots = {root(curvatures[0]), root(curvatures[1])};
-    const Number ceiling = group.number();
-    group.skip(1);
-    const Ambient rows = At::by_halves(
-        {1 / roots[0], 1 / roots[1]}, Dual<r>(At::by_halves(roots, target), roots[0] * roots[1]).rows());
-    // Far from XY = I, the first way back may lose digits.
+    const Number ceiling = group.number(), most_error = (group.skip(1), group.number());
+    const Ambient weighted = At::by_halves(roots, target);
+    const Ambient rows = At::by_halves({1 / roots[0], 1 / roots[1]},
+                                       Dual<r>(weighted, roots[0] * roots[1]).rows());
+    // An oblique pair's first way back may lose digits.
     const Ambient end = At::restored(At::restored(rows)), chord = sum(end, -1, x);
+    const Number error = relative_length(squares_of(sum(end, -1, rows)), squares_of(end));
     const Number slope = dot(At::by_halves(curvatures, sum(x, -1, target)), chord);
     const Number change = slope + dot(curvatures.data(), squares_of(chord).data(), 2) / 2;
-    group.write(point, 0, chosen(change <= ceiling, end, x));
-    group.report({change, slope, relative_length(squares_of(sum(end, -1, rows)), squares_of(end))});
+    group.write(point, 0, chosen((change <= ceiling) & (error <= most_error), end, x));
+    group.report({change, slope, error});
   }
 
   void with_inverse() {
