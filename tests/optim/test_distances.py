@@ -57,16 +57,43 @@ def test_skipping_steps_changes_no_problems_minimum(shape):
     assert relative_error(skipping.X[:20], small.X) < 1e-8
 
 
+def multiplier_norm(X, Y, Phi):
+    """At a stationary point of `distance`, X − Φ = √3 ΛYᵀ. Below 1, it is the global minimum."""
+    return torch.linalg.matrix_norm((X - Phi) @ X.mT, 2) / 3**0.5
+
+
 @pytest.mark.parametrize("shape", [(3, 4), (4, 5)], ids=str)
-def test_a_wide_pair_mostly_ends_at_the_nearest_of_several_minima(shape):
-    """CG from the same start often misses the best minimum that it finds from any of six."""
-    Phi, _ = data = random_targets(shape, count=200)
+def test_a_wide_pair_ends_at_its_global_minimum_if_that_has_a_certificate(shape):
+    Phi, _ = data = random_targets(shape, count=300)
     result = tb.minimize(distance, Phi, data=data)
-    starts = (Phi, *torch.randn(5, *Phi.shape, dtype=Phi.dtype))
-    ends = torch.stack([tb.minimize(distance, X0, data=data, method="cg").loss for X0 in starts])
-    ours, cgs = ((loss > ends.amin(0) + 1e-6).sum() for loss in (result.loss, ends[0]))
+    starts = (Phi, *torch.randn(3, *Phi.shape, dtype=Phi.dtype))
+    others = [tb.minimize(distance, X0, data=data, method="cg") for X0 in starts]
     assert result.converged.all()
-    assert 4 * ours < cgs
+    for other in others:
+        is_global = multiplier_norm(other.X, other.Y, Phi) < 0.95
+        assert (result.loss - other.loss)[is_global].abs().max() < 1e-9
+    assert (result.loss < others[0].loss - 1e-6).sum() >= 5
+
+
+def test_many_starts_keep_their_own_minima_where_the_dual_has_no_solution():
+    Phi, Psi = torch.randn(2, 40, 1, 3, 4, dtype=torch.float64).expand(-1, -1, 30, -1, -1)
+    starts, data = torch.randn_like(Phi), (Phi, Psi.mT)
+    result = tb.minimize(distance, starts, data=data)
+    expected = tb.minimize(distance, starts, data=data, method="cg")
+    has_none = multiplier_norm(expected.X, expected.Y, Phi).amin(1) > 1
+    assert (has_several := has_none & (expected.loss.std(1) > 0.1)).sum() >= 3
+    assert (result.loss[has_several].std(1) > 1e-6).all()
+    torch.testing.assert_close(result.loss.amin(1), expected.loss.amin(1))
+
+
+@pytest.mark.parametrize("shape", [(4, 65), (8, 256), (1, 3000)], ids=str)
+def test_a_very_wide_pair_takes_the_leap_too(shape):
+    Phi, _ = data = random_targets(shape, count=2)
+    result = tb.minimize(distance, Phi, data=data)
+    assert result.converged.all()
+    assert result.evaluations.max() <= 8
+    assert (multiplier_norm(result.X, result.Y, Phi) < 1).all()
+    assert relative_error(result.X - Phi, (result.X - Phi) @ result.X.mT @ result.Y.mT) < 1e-9
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

@@ -49,8 +49,8 @@ class Compiled(Pairs):
         self._lines = [3 * number + line for number in numbers[:-1] for line in range(3)]
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
-        self.can_approach = r * n <= _APPROACH_UP_TO
         self.has_nearest = r <= min(_NEAREST_ROWS, n / _WIDE_ENOUGH) and not self.dtype.is_complex
+        self.can_approach = r * n <= _APPROACH_UP_TO or self.has_nearest
         if r == n >= _ROUGH_FROM:
             self._numbers[self._numbers == 0] = KERNEL_METRICS.index("roughly euclidean")
         vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)

@@ -20,6 +20,9 @@ constexpr int kMostDualSteps = 16;
 constexpr double kLongestDualStep = 0.75;
 // Convergence is quadratic, so a step this short is the last.
 constexpr double kLastDualStep = 1e-7;
+// A singular Gram matrix puts no barrier at that edge, so steps can jam there. It gets a ridge of
+// this share of c, which each step cuts to the same share of its squared length.
+constexpr double kRidge = 0.1;
 
 template <int r>
 class Dual {
@@ -36,13 +39,17 @@ class Dual {
     M multiplier = diagonal<r>(0);
     Symmetric S = {diagonal<r>(1), multiplier, diagonal<r>(1)};
     Mask going = ~Mask{};
+    Number ridge = all(kRidge);
     for (int count = 0; count < kMostDualSteps && any(going); count++) {
-      const M step = newton_step(S, count ? congruent(S) : gram, hessian.get());
+      const M lift = scaled(c * ridge, diagonal<r>(1));
+      const Symmetric G = {sum(gram.upper, 1, lift), gram.across, sum(gram.lower, 1, lift)};
+      const M step = newton_step(S, count ? congruent(S, G) : G, hessian.get());
       const Number squared = squared_length(S, step);
       const Number share = 1 / root(1 + squared / (kLongestDualStep * kLongestDualStep));
       multiplier = chosen(going, sum(multiplier, 1, scaled(share, step)), multiplier);
       S = inverse(multiplier);
-      going &= squared > kLastDualStep * kLastDualStep;
+      going &= squared + ridge > kLastDualStep * kLastDualStep;
+      ridge *= kRidge * squared < 1 ? kRidge * squared : all(1);
     }
     auto rows = target.blank();
     const auto X = rows.half(0);
@@ -77,9 +84,8 @@ class Dual {
     return product(c, d, 1, &first);
   }
 
-  // The Gram matrix of S·T.
-  Symmetric congruent(const Symmetric& S) const {
-    const Symmetric& G = gram;
+  // SGS, the Gram matrix of S·T.
+  static Symmetric congruent(const Symmetric& S, const Symmetric& G) {
     const M A = both(S.upper, G.upper, S.across, adjoint(G.across));
     const M B = both(S.upper, G.across, S.across, G.lower);
     const M C = both(adjoint(S.across), G.upper, S.lower, adjoint(G.across));

@@ -109,8 +109,7 @@ class Wide {
     const Ambient weighted = At::by_halves(roots, target);
     const Ambient rows = At::by_halves({1 / roots[0], 1 / roots[1]},
                                        Dual<r>(weighted, roots[0] * roots[1]).rows());
-    // An oblique pair's first way back may lose digits.
-    const Ambient end = At::restored(At::restored(rows)), chord = sum(end, -1, x);
+    const Ambient end = At::restored(rows), chord = sum(end, -1, x);
     const Number error = relative_length(squares_of(sum(end, -1, rows)), squares_of(end));
     const Number slope = dot(At::by_halves(curvatures, sum(x, -1, target)), chord);
     const Number change = slope + dot(curvatures.data(), squares_of(chord).data(), 2) / 2;
