@@ -434,12 +434,12 @@ def test_a_zero_that_is_left_when_terms_cancel_is_converged(method, dtype, cost,
         assert result.converged.sum() >= 23
 
 
-def hand_eye(count):
-    """Rigid motions B with translations of about 100, and XBX⁻¹ with a little noise."""
+def hand_eye(count, size=100):
+    """Rigid motions B with translations of about this size, and XBX⁻¹ with a little noise."""
 
     def motions(rotations):
         M = torch.eye(4).repeat(*rotations.shape[:2], 1, 1)
-        M[..., :3, :3], M[..., :3, 3] = rotations, 100 * torch.randn(*rotations.shape[:3])
+        M[..., :3, :3], M[..., :3, 3] = rotations, size * torch.randn(*rotations.shape[:3])
         return M
 
     turn = 0.3 * torch.randn(count, 1, 3, 3)
@@ -450,12 +450,8 @@ def hand_eye(count):
     return X[:, 0], A, B
 
 
-def test_a_metric_that_hides_the_softest_slope_is_left_before_it_confirms_a_minimum():
-    """Only the last term fixes the scale of X, whose condition is about 10,000.
-
-    A known limit: now and then, one still stops a few tenths of a percent above its minimum.
-    """
-    answer, A, B = hand_eye(8)
+def solved_hand_eye(answer, A, B):
+    """The report, and each loss's relative gap. Only the last term fixes the scale of X."""
 
     def cost(X, Y, A, B):
         return squares(X[:, None] @ B @ Y[:, None] - A).sum(1) + (X[:, 3, 3] - 1) ** 2
@@ -465,9 +461,24 @@ def test_a_metric_that_hides_the_softest_slope_is_left_before_it_confirms_a_mini
     X0[:, :3, 3] *= 0.8
     w = tb.parameter(X0)
     report = solve(tb.optim.TrustRegion, [w], lambda: cost(*tb.unpack(w), A, B), max_iter=100)
-    gaps = (report.loss / best.loss - 1).abs().sort().values
+    return report, (report.loss / best.loss - 1).abs()
+
+
+def test_a_metric_that_hides_the_softest_slope_is_left_before_it_confirms_a_minimum():
+    """X's condition is about 10,000.
+
+    A known limit: now and then, one still stops a few tenths of a percent above its minimum.
+    """
+    gaps = solved_hand_eye(*hand_eye(8))[1].sort().values
     assert gaps[-2] < 1e-3
     assert gaps[-1] < 1e-2
+
+
+def test_a_metric_whose_own_range_exceeds_the_precision_confirms_no_minimum():
+    """In the Euclidean one alone, one in eight of these would converge far above it."""
+    report, gaps = solved_hand_eye(*hand_eye(48, size=150))
+    assert report.converged.sum() >= 36
+    assert gaps[report.converged].max() < 1e-2
 
 
 @pytest.mark.no_kernels

@@ -23,6 +23,11 @@ def may_be_jammed(at: Iterate, progress: Progress) -> Mask:
     return due & progress.has_lost_digits(at)
 
 
+def may_be_blind(at: Iterate) -> Mask:
+    """Whether the Euclidean metric's own range, the pair's squared condition, exceeds precision."""
+    return np.square(at.space.condition(at.sizes)) * at.problem.eps > 1
+
+
 def is_gaining(at: Iterate, progress: Progress) -> Mask:
     """On a flat stretch, retreats would only put off the verdict."""
     return progress.latest_fall(at) > progress.material(at)

@@ -17,7 +17,7 @@ from ._bypass import bypass
 from ._escapes import Accept, leave_saddle, retreat
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
-from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_on_tail
+from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_blind, may_be_on_tail
 from ._tails import leap
 from ._way_out import is_in_bowl
 
@@ -81,11 +81,13 @@ class TrustRegion(Rows):
             moved |= self._search(at, progress, hessian, step, stuck, confirmed, once=True)[0]
             self.radius = np.where(stuck, np.inf, self.radius)
             active = active & ~(stuck & (at.reach < _REGAINED * reach))
-        in_vain = progress.after_model(at, model, active, confirmed, led_on)
+        switched = at.leave_blind_metric(active & confirmed & may_be_blind(at))
+        in_vain = progress.after_model(at, model, active, confirmed & ~switched, led_on)
         self.radius = np.where(in_vain, np.inf, self.radius)  # a verdict needs the whole view
         # A learnt metric may be stale, and it mixes the stiff directions with the soft ones.
         progress.idle = progress.idle * ~at.stop_learning(in_vain)
-        self.radius = np.where(at.leave_blind_metric(model.is_blind), np.inf, self.radius)
+        switched = switched | at.leave_blind_metric(model.is_blind)
+        self.radius = np.where(switched, np.inf, self.radius)
         return moved
 
     def _hessian(self, at: Iterate, wanted: Mask) -> Hessian:
