@@ -12,7 +12,7 @@ from ._journal import Journal
 from ._objective import Halt
 from ._problem import Problem
 from ._report import Report, Status
-from ._rows import Mask, Rows, cast, every, rows_of, some, upload
+from ._rows import Mask, Rows, every, rows_of, some, upload
 from ._run import Run
 from ._second_start import SecondStart, hold_back, is_held_back
 from ._settings import Settings
@@ -195,9 +195,9 @@ class Solve:
 
     def shaped(self, values: np.ndarray) -> Tensor:
         """A copy of values (..., rows) with the loss's shape and dtype, on the problems' device."""
-        tensor = torch.from_numpy(values.reshape(values.shape[:-1] + self.problem.shape).copy())
+        tensor = torch.from_numpy(values.reshape(values.shape[:-1] + self.problem.shape))
         dtype = self.problem.first_loss.dtype if tensor.is_floating_point() else tensor.dtype
-        return upload(cast(tensor, dtype), self.problem.device)
+        return upload(tensor.to(dtype, copy=True), self.problem.device)
 
     def state(self) -> dict[str, Any]:
         """What a later solve needs to go on with the same iterates."""

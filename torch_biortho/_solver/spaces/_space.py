@@ -110,10 +110,10 @@ class Space(MetricChoice, abc.ABC):
     is_learning = False
     # Whether it has `secants` and `newton_step`.
     has_newton_step = False
-    # Whether it has `approach`, which it does where that costs far less than a round.
-    can_approach = False
-    # Whether its kernels also have `nearest`.
+    # Whether its kernels have `nearest`.
     has_nearest = False
+    # Whether it has `approach`: to finish that, or since a step costs far less than a round.
+    can_approach = False
     pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
