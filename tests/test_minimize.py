@@ -172,3 +172,13 @@ def test_a_start_with_nan_is_refused_with_its_place_in_the_batch():
         tb.minimize(lambda X, Y: X.square().sum((1, 2)), X0)
     with pytest.raises(ValueError, match=r"NaN or inf \(first at index \(2, 0, 1, 0\)\)"):
         tb.optim.LBFGS([w]).step(closure_of(lambda: w.square().sum((1, 2, 3))))
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_start_beyond_its_precision_is_refused_even_if_its_inverse_is_exact(n):
+    X0 = torch.eye(2, n)
+    X0[1, 1] = 2.0**-19
+    assert tb.minimize(lambda X, Y: X.sum(), X0, max_iter=0).Y[1, 1] == 2.0**19
+    X0[1, 1] = 2.0**-20
+    with pytest.raises(ValueError, match="singular or rank-deficient"):
+        tb.minimize(lambda X, Y: X.sum(), X0)

@@ -6,6 +6,7 @@ from oracles import dense_projection, known_problem, pack, relative_error, resid
 from solving import squares
 
 import torch_biortho as tb
+from torch_biortho._solver.spaces._choice import MetricChoice
 
 pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="only the kernels do so")
 # The dual problem takes the second kind to the minimum at once.
@@ -222,3 +223,14 @@ def test_a_wrong_gradient_is_not_followed_to_its_own_minimum(shape, count, share
     result = tb.minimize(cost, Phi, gradient=gradient, max_eval=3)
     assert not result.converged.any()
     assert (squares(result.X - calls[2]) > 0).double().mean() > 0.9
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (2, 9)], ids=str)
+def test_a_first_trial_compares_metrics_unless_it_shows_a_distance(shape, monkeypatch):
+    Phi, Psi = random_targets(shape, count=6)
+    weights, compared = torch.ones_like(Phi), []
+    weights[::2, 0] = 5
+    monkeypatch.setattr(MetricChoice, "score", lambda _, table, wanted: compared.append(wanted))
+    tb.minimize(lambda X, Y: squares(weights * (X - Phi)) + squares(Y - Psi), Phi + 0.1, max_iter=1)
+    assert compared[0][::2].any()
+    assert not compared[0][1::2].any()

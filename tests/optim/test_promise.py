@@ -177,6 +177,20 @@ def lopsided_starts(scale):
     return {"f": cost, "X0": scale * A, "Y0": Y0 / scale, "data": (A, B)}
 
 
+def test_a_lopsided_start_takes_the_same_first_step_beside_balanced_ones():
+    """It begins in another metric than they do."""
+    given = lopsided_starts(0.01)
+    X0, Y0, (A, B) = given["X0"].double(), given["Y0"].double(), given["data"]
+    X0[:2], Y0[:2] = A[:2], A[:2].mT
+
+    def first_step(rows):
+        data = (A[rows], B[rows])
+        return tb.minimize(given["f"], X0[rows], Y0[rows], data=data, method="cg", max_iter=1).Y
+
+    alone = torch.cat([first_step(slice(0, 2)), first_step(slice(2, 6))])
+    torch.testing.assert_close(first_step(slice(6)), alone)
+
+
 @each_way
 def test_a_lopsided_start_reaches_a_balanced_minimum(method):
     result = tb.minimize(**lopsided_starts(0.01), method=method)
