@@ -1,8 +1,8 @@
 """How far a pair is from XY = I, and how to bring it back."""
 
 import math
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,8 +27,7 @@ def residual(point: Tensor) -> Tensor:
 
 def rounding(point: Tensor) -> Tensor:
     """The residual that rounding in its dtype can explain, for each pair."""
-    scale = _scale(point)
-    return (_relative_rounding(point, scale.dtype) * scale).clamp_max(_LARGEST_ROUNDING)
+    return _explained(point, _scale(point))
 
 
 def _scale(point: Tensor) -> Tensor:
@@ -37,9 +36,12 @@ def _scale(point: Tensor) -> Tensor:
     return norm(wide, dim=-1).amax(-1).prod(-1)
 
 
-def _relative_rounding(point: Tensor, computed_in: torch.dtype) -> float:
+def _explained(point: Tensor, scales: Any) -> Any:
+    """`rounding`, from each pair's `_scale` as a tensor or an array."""
     storage = 2 * torch.finfo(point.dtype).eps
-    return max(storage, (16 + point.shape[-1] ** 0.5) * torch.finfo(computed_in).eps)
+    eps = torch.finfo(torch.promote_types(point.dtype, torch.float32)).eps
+    relative = max(storage, (16 + point.shape[-1] ** 0.5) * eps)
+    return (relative * scales).clip(max=_LARGEST_ROUNDING)
 
 
 def is_feasible(point: Tensor, slack: float = 0.0) -> Tensor:
@@ -52,11 +54,9 @@ def all_feasible(point: Tensor, slack: float = 0.0, most_scale: float = math.inf
 
     No pair's `_scale` may exceed `most_scale`.
     """
-    if not (kernels := kernels_for_stored(point)):
-        return bool((is_feasible(point, slack) & (_scale(point) <= most_scale)).all())
-    residuals, scales = kernels.residual(point)
-    explained = np.minimum(_relative_rounding(point, point.dtype) * scales, _LARGEST_ROUNDING)
-    return bool(((residuals <= slack + explained) & (scales <= most_scale)).all())
+    kernels = kernels_for_stored(point)
+    residuals, scales = kernels.residual(point) if kernels else (residual(point), _scale(point))
+    return bool(((residuals <= slack + _explained(point, scales)) & (scales <= most_scale)).all())
 
 
 @full_precision

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._growth import GROWN, MOVED_OUT
 from .._iterate import Iterate
-from .._rows import Mask, Numbers
+from .._rows import Mask, Numbers, greatest
 from .._termination import CONVERGED, CRAWL_WINDOW, DIVERGED, RUNNING, Progress
 from ._hessian import AFFORDABLE
 
@@ -43,7 +43,7 @@ def may_be_on_tail(at: Iterate, progress: Progress) -> Mask:
     whole, failed = progress.whole_fall(at), progress.verdict != CONVERGED
     is_open = ~np.isin(progress.verdict, (RUNNING, DIVERGED))
     # A random pair often starts ill-conditioned, which leaves it less room to grow.
-    began_out = progress.has_lost_digits(at) & (progress.outlying(at).max(1) > GROWN)
+    began_out = progress.has_lost_digits(at) & (greatest(progress.outlying(at)) > GROWN)
     is_open &= progress.growth > np.where(began_out & ~failed, MOVED_OUT, GROWN)
     return is_open & progress.seems_endless(at, whole, failed, progress.is_far())
 

@@ -42,7 +42,7 @@ class WidePairs(Pairs):
         Where the loss is in the larger one, its steps gain little and make the pair oblique.
         """
         ratios = sizes[:, 0::2] / sizes[:, 1::2]
-        lopsided = np.maximum(ratios, 1 / ratios).max(1) > _BLIND
+        lopsided = greatest(np.maximum(ratios, 1 / ratios)) > _BLIND
         if not (self.has_choice and some(lopsided)):
             return False
         part, index = self.take(rows := rows_of(lopsided)), upload(rows, x.device)

@@ -36,7 +36,8 @@ using Owned = std::unique_ptr<PyObject, Release>;
 
 class Call {
  public:
-  Call(const Kernel& kernel, Shape shape) : kernel_(kernel), shape_(shape) {}
+  Call(const Kernel& kernel, Shape shape)
+      : kernel_(kernel), shape_(shape), together_(kernel.in_lanes(shape)) {}
   ~Call() {
     for (int i = 0; i < count_; i++) PyBuffer_Release(&views_[i]), PyMem_Free(copies_[i]);
   }
@@ -101,11 +102,11 @@ class Call {
 
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
-    chunk_ = kernel_.in_lanes(shape_) ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    chunk_ = together_ ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
     if (const char* mask = std::strchr(kernel_.arguments, 'a')) {
       only_ = arrays_[mask - kernel_.arguments];
       std::memset(arrays_[count_ - 1], 0, rows_ * entries(*kernel_.results) * sizeof(double));
-      chunk_ *= kernel_.in_lanes(shape_) ? 4 : 1;  // so that those fill its groups
+      chunk_ *= together_ ? 4 : 1;  // so that those fill its groups
     }
     const long chunks = (rows_ + chunk_ - 1) / chunk_;
     long threads = in_parallel ? std::min<long>(chunks, Chunks::kMostThreads) : 1;
@@ -125,6 +126,7 @@ class Call {
  private:
   const Kernel& kernel_;
   const Shape shape_;
+  const InLanes together_;
   Py_buffer views_[kMostArrays];
   char *arrays_[kMostArrays], *copies_[kMostArrays];
   size_t steps_[kMostArrays], chunk_ = 1;
@@ -234,7 +236,6 @@ class Call {
   template <class T>
   void take_chunks(Function<T> function) {
     Pool pool(Pair<T>::block_bytes(shape_, depth_)), blocks(shape_.ambient() * sizeof(lanes::Number));
-    const InLanes together = kernel_.in_lanes(shape_);
     const size_t rows = rows_;
     auto alone = [&](size_t index) {
       Row row{arrays_, steps_, index, rows, slots_, depth_};
@@ -250,9 +251,9 @@ class Call {
         if (!count) continue;
         std::fill(members + count, members + lanes::kWidth, members[count - 1]);
         lanes::Group group(arrays_, steps_, members, count, rows, shape_, real_ == 'f', &blocks);
-        if (together) together(group);
+        if (together_) together_(group);
         for (int k = 0; k < count; k++) {
-          if (!together || group.left[k]) alone(members[k]);
+          if (!together_ || group.left[k]) alone(members[k]);
         }
       }
     });

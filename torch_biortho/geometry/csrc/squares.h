@@ -77,6 +77,12 @@ NOINLINE Square<n> product(const Left<n>& A, const Right<n>& B, double alpha = 1
   return C;
 }
 
+// 1 / (gᵢ + hⱼ).
+template <int n>
+inline Square<n> reciprocal_sums(const Number* g, const Number* h) {
+  return filled(Square<n>::blank(), [&](int i) { return 1 / (g[i / n] + h[i % n]); });
+}
+
 // The eigenvectors of BBᴴ as columns, where `wanted`, from the old ones if those are orthogonal. As
 // `diagonalise` of pairs.h, for a B of norm 1 and the `epsilon` of the stored dtype.
 template <int n>

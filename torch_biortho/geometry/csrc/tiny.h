@@ -190,7 +190,7 @@ class Tiny {
     const M P = diagonalising(unit, matrix(first, 0), wanted, tolerance, group.epsilon(), g);
     for (int i = 0; i < n; i++) g[i] *= whole, h[i] = 1 / g[i];
     group.write(first, wanted, P);
-    group.write(first + 2, wanted, filled(P, [&](int i) { return 1 / (g[i / n] + h[i % n]); }));
+    group.write(first + 2, wanted, reciprocal_sums<n>(g, h));
   }
 
   NOINLINE static M newton(const Ambient& x, const M& P, const M& Psi_h, const M& E, Number a,

@@ -100,7 +100,7 @@ class WidePairs {
   NOINLINE Sylvester factorised(const M& P, const M& Q, Mask wanted, double tolerance) const {
     Number g[r], h[r];
     return {eigenvectors(x.half(0), P, wanted, tolerance, g),
-            eigenvectors(x.half(1), Q, wanted, tolerance, h), reciprocal_sums(g, h)};
+            eigenvectors(x.half(1), Q, wanted, tolerance, h), reciprocal_sums<r>(g, h)};
   }
 
   // A null differential stands for the Euclidean gradient, which saves a projection. Each half is
@@ -115,7 +115,7 @@ class WidePairs {
     const Ambient point = rotated(x, roots);
     Number squares[2 * r];
     for (int i = 0; i < 2 * r; i++) squares[i] = dot(point[i], point[i], x.cols);
-    const M weights = reciprocal_sums(squares, squares + r);
+    const M weights = reciprocal_sums<r>(squares, squares + r);
     auto multiplier_of = [&](const Ambient& v) { return weighed(cross(point, v), weights); };
     auto project = [&](const Ambient& v) {
       less_normal(v, v, point, multiplier_of(v));
@@ -158,10 +158,6 @@ class WidePairs {
     for (int i = 0; i < r; i++) largest = larger(largest, gram[i][i]);
     for (int i = 0; i < r; i++) gram[i][i] += 4 * epsilon * largest;
     return gram;
-  }
-
-  static M reciprocal_sums(const Number* g, const Number* h) {
-    return filled(M::blank(), [&](int i) { return 1 / (g[i / r] + h[i % r]); });
   }
 
   // Rotating the rows' triangle costs less than rotating the rows.
