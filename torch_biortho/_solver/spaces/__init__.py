@@ -1,9 +1,10 @@
 """The manifolds as a solver sees them: flat space, pairs, any geoopt manifold, and products."""
 
 from ._blocks import Block, blocks_of, require_fixed_manifolds, space_of
+from ._extent import Share
 from ._learning import Learning
 from ._product import Product
-from ._space import Distance, Move, Occasion, Share, Space, Survey, if_finite
+from ._space import Distance, Move, Occasion, Space, Survey, if_finite
 from ._unbound import Unbound
 
 __all__ = [

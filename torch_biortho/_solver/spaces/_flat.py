@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...geometry import Kernels, norm
 from .._rows import Mask, Numbers, dot, stored
-from ._space import Gradient, Move, Retreats, Share, Space, Survey, stretched, unless_whole
+from ._extent import Gradient, Retreats, Share, stretched
+from ._space import Move, Space, Survey, unless_whole
 
 # Each gives the inverse metric's diagonal, from the entries' magnitudes.
 _METRICS = {"euclidean": None, "entrywise": torch.square}

@@ -26,8 +26,9 @@ from .._rows import (
     stored,
     upload,
 )
+from ._extent import Gradient, Retreats, Share, stretched
 from ._learning import LEARNT, Learning
-from ._space import Bend, Distance, Gradient, Move, Occasion, Retreats, Share, Survey, stretched
+from ._space import Bend, Distance, Move, Occasion, Survey
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75

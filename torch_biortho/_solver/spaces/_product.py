@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._rows import Mask, Numbers, column, every, read, some, stored
-from ._space import Bend, Gradient, Move, Occasion, Retreats, Share, Space, Survey
+from ._extent import Gradient, Retreats, Share
+from ._space import Bend, Move, Occasion, Space, Survey
 
 # The blocks' weights follow their curvatures once one is off by this factor. A block that goes
 # more than twice as far as its best step swings ever wider, unseen while the others gain.

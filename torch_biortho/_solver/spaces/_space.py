@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,10 @@ from torch import Tensor
 from ...geometry import Kernels, require_finite
 from .._rows import Mask, Numbers, column, dot, every, some
 from ._choice import MetricChoice
+from ._extent import Extent
 
 # From a tangent vector to an ambient one.
 Bend = Callable[[Tensor], Tensor]
-# The loss's Euclidean gradient at a point, for the price of an evaluation.
-Gradient = Callable[[Tensor], Tensor]
-Retreats = Iterator[tuple[Tensor, bool]]
-# What is stretched: each piece's entries from this share of its largest up, or this part of x.
-Share = float | Tensor
 
 
 class Survey(NamedTuple):
@@ -82,16 +78,7 @@ def unless_whole(share: Numbers) -> Numbers | None:
     return None if every(share == 1.0) else share
 
 
-def stretched(pieces: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
-    """Multiply a share of each piece by its problem's factor, or divide it if `growth` < 0."""
-    factors = column((factor ** np.sign(growth.T)).T.ravel(), pieces)
-    if isinstance(share, Tensor):
-        return torch.addcmul(pieces, share.reshape(pieces.shape), factors - 1)
-    sizes = pieces.abs()
-    return torch.where(sizes >= share * sizes.amax(1, keepdim=True), pieces * factors, pieces)
-
-
-class Space(MetricChoice, abc.ABC):
+class Space(MetricChoice, Extent, abc.ABC):
     """Coordinates for one block of variables. The defaults are those of flat space.
 
     A point x, like any ambient vector, is a real tensor (rows, size). A tangent vector `a` and a
@@ -114,7 +101,6 @@ class Space(MetricChoice, abc.ABC):
     has_nearest = False
     # Whether it has `approach`: to finish that, or since a step costs far less than a round.
     can_approach = False
-    pieces = 1
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
     # Whether kernels take its steps, so that the host knows at once if one was cut short.
@@ -341,61 +327,3 @@ class Space(MetricChoice, abc.ABC):
     @abc.abstractmethod
     def reach(self, x: Tensor, e: Tensor) -> Tensor:
         """That of :class:`Survey`, for any differential."""
-
-    def condition(self, sizes: Numbers) -> Numbers | float:
-        """How many rounding errors a step may leave in the point, beyond those of its entries."""
-        return 0.0
-
-    def excess(self, sizes: Numbers, start_sizes: Numbers, eps: float) -> Numbers:
-        """Above 1 for a point too far out for its precision. Both sizes are (rows, pieces)."""
-        huge = torch.finfo(torch.float32 if eps > 1e-10 else torch.float64).max ** (1 / 3)
-        return sizes[:, 0] / np.maximum(huge, 1e3 * start_sizes[:, 0])
-
-    def unit_sizes(self) -> list[float]:
-        """Of each piece at a usual start. Infinite for one that cannot be stretched."""
-        return [math.inf]
-
-    def sizes_in_best_units(self, x: Tensor, sizes: Numbers) -> Numbers:
-        """The sizes, less what a change of units would take away, since that costs no precision."""
-        return sizes
-
-    def retreats(self, x: Tensor, egrad: Tensor, egrad_at: Gradient) -> Retreats:
-        """Smaller points, each with whether it lies along a symmetry that costs often have."""
-        return iter(())
-
-    def evened(self, x: Tensor) -> Tensor:
-        """x, with a perfectly conditioned pair in the place of each of its own."""
-        return x
-
-    def scale_pieces(self, x: Tensor, factors: Numbers) -> Tensor:
-        """An ambient vector, with each piece multiplied by its factor (rows, pieces)."""
-        pieces = x.view(factors.size, -1)
-        return (pieces * column(factors.ravel(), pieces)).view_as(x)
-
-    def sum_pieces(self, x: Tensor) -> Tensor:
-        """The sum (rows, pieces) of each piece of an ambient vector."""
-        return x.view(len(x), self.pieces, -1).sum(2)
-
-    def sum_rows(self, x: Tensor) -> Tensor:
-        """An ambient vector in which each entry is the sum of its row, along the last dimension."""
-        rows = x.reshape(len(x), math.prod(self.shape[:-1]), -1)
-        return rows.sum(2, keepdim=True).expand_as(rows).reshape(x.shape)
-
-    def stretch(self, x: Tensor, growth: Numbers, share: Share, factor: Numbers) -> Tensor:
-        """x, with :func:`stretched` pieces where `growth` (rows, pieces) is not 0."""
-        return x
-
-    def unbound(self, x: Tensor, egrad: Tensor) -> tuple[Tensor, Mask]:
-        """The magnitude of each entry that no constraint binds, and 0 for the others.
-
-        Also returns the problems whose loss ignores one half of a pair.
-        """
-        return torch.zeros_like(x), np.zeros(len(x), bool)
-
-    def completed(self, x: Tensor, magnitudes: Tensor) -> Tensor:
-        """The point on the manifold that has the `unbound` entries of x."""
-        return x
-
-    def on_own_side(self, x: Tensor, new: Tensor, magnitudes: Tensor) -> Tensor:
-        """The `completed` point, or if no path leads there from x, a near one to which one does."""
-        return new

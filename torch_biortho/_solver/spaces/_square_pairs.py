@@ -7,8 +7,9 @@ from torch import Tensor
 from ... import geometry
 from ...geometry import norm
 from .._rows import Numbers, choose, greatest, read, some
+from ._extent import Gradient, Retreats, Share
 from ._pairs import Pairs
-from ._space import Gradient, Retreats, Share, Survey
+from ._space import Survey
 
 # The most that the scales of X's columns may add to the limit on a pair's condition.
 _EXCUSED = 50

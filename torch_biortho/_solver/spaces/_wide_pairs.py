@@ -5,8 +5,9 @@ from torch import Tensor
 
 from ... import geometry
 from .._rows import Mask, Numbers, choose, column, dot, greatest, read, rows_of, some, upload
+from ._extent import Gradient, Retreats, Share
 from ._pairs import Pairs
-from ._space import Gradient, Occasion, Retreats, Share, Survey
+from ._space import Occasion, Survey
 
 # A metric is a bad start if its steepest direction gains this many times less than the best one.
 _BLIND = 30
