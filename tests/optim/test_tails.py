@@ -168,3 +168,21 @@ def test_a_row_of_a_square_pair_whose_labels_can_be_separated_diverges():
         data=(D, labels),
     )
     assert (result.status == tb.Status.DIVERGED).sum() >= 97
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_leap_of_an_ill_conditioned_pair_keeps_the_constraint_to_rounding(n):
+    """Far targets for both halves make a long valley, along which these solves leap."""
+    Phi, Psi, X0 = torch.randn(3, 64, n, n, dtype=torch.float64)
+    X0[:, 0] = X0[:, 1] + 1e-7 * X0[:, 0]
+    errors = []
+
+    def note(now):
+        sizes = now.X.norm(dim=(1, 2)) * now.Y.norm(dim=(1, 2))
+        errors.append(((now.X @ now.Y - torch.eye(n)).abs().amax((1, 2)) / sizes).max())
+
+    def cost(X, Y):
+        return squares(X - 1e3 * Phi) + squares(Y - 1e3 * Psi)
+
+    tb.minimize(cost, X0, method="trust-region", max_iter=80, callback=note)
+    assert max(errors) < 1e-15

@@ -47,7 +47,8 @@ def replace_half(x: Tensor, changed: Tensor, takes_Y: Tensor) -> Tensor:
     takes_Y = takes_Y.view(-1, 1, 1, 1)
     X = torch.where(takes_Y, changed.flip(-3), changed).select(-3, 0)
     Yh = torch.where(takes_Y, x.flip(-3), x).select(-3, 1)
-    pair = with_partner(X, Yh)
+    # XY may be ill-conditioned, and a second pass removes the error that this leaves.
+    pair = with_partner(*with_partner(X, Yh).unbind(-3))
     return torch.where(takes_Y, pair.flip(-3), pair)
 
 
