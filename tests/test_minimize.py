@@ -70,6 +70,17 @@ def test_any_layout_of_the_start_works_and_is_untouched(disguise):
     assert np.array_equal(start.tolist(), disguise(X0).tolist())
 
 
+def test_it_works_inside_a_custom_operator():
+    """There, autograd is switched off below the level of grad mode."""
+
+    @torch.library.custom_op("torch_biortho_tests::nearest", mutates_args=())
+    def nearest(target: torch.Tensor) -> torch.Tensor:
+        return tb.minimize(lambda X, Y: (X - target).square().sum(), torch.eye(2)).X
+
+    target = torch.tensor([[2.0, 1.0], [0.0, 3.0]])
+    torch.testing.assert_close(nearest(target), target)
+
+
 def test_it_works_in_inference_mode_and_leaves_other_gradients_alone():
     target = (2 * torch.eye(2)).requires_grad_()
     cost = lambda X, Y: (X - target).square().sum()  # noqa: E731
