@@ -44,7 +44,7 @@ test-sanitized: .venv/.dev build/sanitized-kernels
 	cp -r build/sanitized-kernels/torch_biortho build/sanitized
 	cd build/sanitized && TORCH_BIORTHO_KERNELS=baseline ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/optim/test_kernels.py
+		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/kernels
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 _FRONT_DOOR = ("test_minimize.py", "test_checks.py", "test_data.py")
 # These use no kernel, or choose their own path.
-_ONE_PATH = ("test_constrain", "test_devices", "test_kernels", "test_manifolds")
+_ONE_PATH = ("test_constrain", "test_devices", "test_manifolds")
 # These repeat long solves for each method and dtype, though all methods share the code under test.
 _GRIDS = ("test_divergence.py", "test_promise.py", "test_learning.py")
 _NAMED_METHODS = ("cg", "lbfgs", "trust-region")

@@ -234,3 +234,20 @@ def test_a_first_trial_compares_metrics_unless_it_shows_a_distance(shape, monkey
     tb.minimize(lambda X, Y: squares(weights * (X - Phi)) + squares(Y - Psi), Phi + 0.1, max_iter=1)
     assert compared[0][::2].any()
     assert not compared[0][1::2].any()
+
+
+@pytest.mark.parametrize("n", [2, 3, 7])
+def test_a_nearly_singular_start_takes_few_more_steps_than_a_good_one(n):
+    Phi, Psi = random_targets((n, n))
+    X0 = Phi.clone()
+    X0[:, 0] = X0[:, 1] + 1e-5 * X0[:, 0]
+    good, bad = (tb.minimize(distance, X, data=(Phi, Psi), max_iter=50) for X in (Phi, X0))
+    assert bad.converged.all()
+    assert bad.iterations.median() <= good.iterations.median() + 4
+
+
+def test_a_pair_turns_before_it_grows_ill_conditioned():
+    """Singular values that fit a far target at once would leave their vectors in a long valley."""
+    Phi, Psi = random_targets((2, 2), count=256)
+    X0, data = torch.randn_like(Phi), (1e3 * Phi, Psi / 1e3)
+    assert tb.minimize(distance, X0, data=data, max_eval=300).converged.double().mean() > 0.85

@@ -73,7 +73,7 @@ class Iterate(Comparisons):
         self.problem, self.index, zero = problem, np.arange(rows), np.zeros(rows)
         self.x, self.loss, self.egrad = x, loss, egrad
         space.allocate(x)
-        self.differential = self.gradient = x.new_zeros(rows, space.coordinates)
+        self.differential = self.gradient = x.new_empty(rows, space.coordinates)  # see `restore`
         self.scale = self.calibration = zero + 1.0
         self.steepness = self.gradient_norm = self.reach = self.sensitivity = zero
         self.measured_noise = self.noise = zero
@@ -97,7 +97,7 @@ class Iterate(Comparisons):
 
     def begin(self) -> Mask:
         """Work out the first gradient. Returns the problems whose loss and gradient are finite."""
-        (largest,) = read(self.egrad.abs().amax(1))
+        (largest,) = read(self.space.largest(self.egrad))
         finite = np.isfinite(self.loss) & np.isfinite(largest)
         self.egrad = choose(finite, self.egrad, 0.0)
         self._rescale(largest, finite, self._range**0.5)
@@ -270,16 +270,22 @@ class Iterate(Comparisons):
 
     def norms(self, measured: bool, exact: bool = False) -> list[Any]:
         """The gradient's squared norm in the chosen metric, and if `measured` in the own one."""
-        x, e, space, objective = self.x, self.differential, self.space, self.problem.objective
+        x, e, space = self.x, self.differential, self.space
         norms = [space.slope(x, e, self.gradient)]
-        if objective.inverse_metric is not None:
-            return norms
-        measured = measured or some(self.compares)
-        if exact or objective.precondition or (measured and not space.steers_by_own_metric()):
-            norms.append(space.slope(x, e, space.own_gradient(x, e, exact)))
-        elif measured:
-            norms.append(norms[0])
+        if self.problem.objective.inverse_metric is None and (
+            measured or exact or some(self.compares) or self.problem.objective.precondition
+        ):
+            own = self._own_gradient(exact)
+            norms.append(norms[0] if own is self.gradient else space.slope(x, e, own))
         return norms
+
+    def _own_gradient(self, exact: bool) -> Tensor:
+        """In the manifold's own metric, or in that which the objective puts in its place."""
+        space, objective = self.space, self.problem.objective
+        is_own = not objective.precondition and space.steers_by_own_metric()
+        if objective.inverse_metric or is_own and not (exact and space.has_rough_factors()):
+            return self.gradient
+        return space.own_gradient(self.x, self.differential, exact)
 
     def note_norms(self, norms: list[Numbers], moved: Mask) -> None:
         self.steepness = norms[0]
@@ -293,7 +299,8 @@ class Iterate(Comparisons):
 
     def measure_gradient(self) -> None:
         """Make `gradient_norm` exact."""
-        self.gradient_norm = np.sqrt(np.abs(read(self.norms(True, True)[-1])[0])) / self.scale
+        slope = self.space.slope(self.x, self.differential, self._own_gradient(exact=True))
+        self.gradient_norm = np.sqrt(np.abs(read(slope)[0])) / self.scale
 
     def measure_reach(self) -> None:
         """A trial's survey lacks the metric's factors, and can only bound `reach` loosely."""

@@ -183,8 +183,8 @@ class Solve:
     def stop(self, problems: Mask, status: int) -> None:
         """End these problems of the whole batch, if they are running."""
         progress = self.run.progress
-        stopped = problems[self.run.at.index] & (progress.status == RUNNING)
-        progress.status = np.where(stopped, status, progress.status)
+        if some(stopped := problems[self.run.at.index] & (progress.status == RUNNING)):
+            progress.status = np.where(stopped, status, progress.status)
 
     def report(self) -> Report:
         counts = {

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 18
+_INTERFACE = 19
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -47,6 +47,8 @@ class Kernels:
     pull: Callable[..., Tensor]
     push: Callable[..., Tensor]
     retract: Callable[..., Tensor]
+    # ambient vector -> its largest entry's magnitude
+    largest: Callable[..., np.ndarray]
     # (x, differential, tangent vector) -> their dot product
     slope: Callable[..., np.ndarray]
     # (x, tangent vector) -> its length as a share of the point's size
@@ -88,10 +90,17 @@ class Kernels:
     # (x, P, Q, weights, egrad, differential, a, b, room, left, wanted, old direction) -> the step
     # of _newton.py
     newton_step: Callable[..., Tensor]
+    # (x, egrad, a, b) -> where the distance with this gradient and these curvatures is 0
+    target: Callable[..., Tensor]
     # (x, P, Q, weights, target, stale, a, b, room, left, ceiling, wanted, share of the way to the
     # pole, tolerance) -> the change, the slope, the room used and the length of that step, for the
     # distance to the target. It renews stale factors first, and moves x if the change allows.
     approach: Callable[..., np.ndarray]
+    # For real square pairs of 2 to 10 rows. (x, P, Q, weights, target, a, b, ceiling, wanted,
+    # most growth, tolerance) -> the change, the slope and the growth of ‖X‖‖Y‖ in a move to the
+    # singular values that suit the distance. It renews the factors first, and moves x if the change
+    # and the growth allow.
+    rescale: Callable[..., np.ndarray]
     # For real wide pairs of up to 8 rows. (x, target, a, b, ceiling, wanted, most error) -> the
     # change and the slope of a move to the pair that the dual problem gives, and its error: how far
     # it had to be corrected, as a share of its size. It moves x if the change and the error allow.

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
@@ -21,7 +20,7 @@ class Direction(Rows, abc.ABC):
     slope_left: float
 
     def __init__(self, at: Iterate) -> None:
-        self.vector, self.jump = torch.zeros_like(at.gradient), None
+        self.vector, self.jump = at.gradient, None  # until `restart`
 
     @abc.abstractmethod
     def restart(self, at: Iterate, wanted: Mask) -> None:

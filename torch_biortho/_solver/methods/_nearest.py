@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import Iterate
-from .._rows import Mask, Numbers, Rows, cached, column, pick, rows_of, some
+from .._rows import Mask, Numbers, Rows, cached, pick, rows_of, some
 from ..spaces import Distance, Space
 from ._jump import Jump
 
@@ -26,6 +26,8 @@ LONGEST_PATH = 50
 # The dual's answer is within its squared error of the global minimum. One with more than this may
 # be near a saddle instead, and has lost the nudge that would lead off it.
 _MOST_ERROR = 1e-4
+# Rescaling may raise ‖X‖‖Y‖ by this factor. An ill-conditioned pair is slow to turn its vectors.
+_MOST_GROWTH = 2.0
 
 
 class Path(Rows):
@@ -37,7 +39,6 @@ class Path(Rows):
     goes_on: Mask = cached()
     space: Space = cached()  # for factors of its own
     curvatures: Numbers = cached()  # (rows, 2)
-    weights: Tensor = cached()  # the same on the device, (rows, 2, 1)
     room: Numbers = cached()
     length: Numbers = cached()  # of the last step
     unfactorised: Numbers = cached()  # the same, or 0 if a trial has failed since
@@ -45,9 +46,8 @@ class Path(Rows):
 
     def __init__(self, at: Iterate, model: Distance, wanted: Mask) -> None:
         rows = len(wanted)
-        self.goes_on, self.space = wanted, at.space.take(np.arange(rows))
+        self.goes_on, self.space = wanted, at.space.with_own_factors()
         self.curvatures, self.room = model.curvatures.T, model.room
-        self.weights = column(self.curvatures.ravel(), at.x).view(rows, 2, 1)
         self.length, self.unfactorised = np.ones(rows), np.zeros(rows)
         self.trials = np.zeros(rows, np.int64)
 
@@ -57,13 +57,15 @@ class Path(Rows):
 
     def follow(self, at: Iterate, egrad: Tensor, wanted: Mask, to_end: bool) -> Jump:
         """From the iterate, which has this gradient, to the path's end or else for one step."""
-        x, halves = at.x.clone(), (len(wanted), 2, -1)
-        target = x.view(halves).addcdiv(egrad.view(halves), self.weights, value=-1)
+        assert self.space.kernels is not None
+        x, target = at.x.clone(), self.space.kernels.target(at.x, egrad, *self.curvatures.T)
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
         going, moved, sums = wanted, np.zeros(len(wanted), bool), np.zeros((2, len(wanted)))
         if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
             moved, sums = self._leap(x, target, fresh, noise, needless)
             going = going & (self.goes_on if to_end else ~moved)
+        if self.space.can_rescale and some(fresh := wanted & (self.trials == 0)):
+            moved, sums = self._rescale(x, target, fresh, noise)
         while some(going):
             at.problem.check_time()
             fell, table = self._step(x, target, going, noise, needless)
@@ -82,6 +84,14 @@ class Path(Rows):
         fell = going & (change <= noise) & (error <= _MOST_ERROR)
         self.goes_on = self.goes_on & ~(fell & (error <= needless))
         self.unfactorised, self.trials = np.where(fell, 1.0, self.unfactorised), self.trials + going
+        return fell, pick(fell, table[:2], 0.0)
+
+    def _rescale(
+        self, x: Tensor, target: Tensor, going: Mask, noise: Numbers
+    ) -> tuple[Mask, Numbers]:
+        """As `_step`, to the best singular values for the vectors that X has."""
+        table = self.space.rescale(x, target, *self.curvatures.T, noise, going, _MOST_GROWTH)
+        fell = going & (table[0] <= noise) & (table[2] <= _MOST_GROWTH)
         return fell, pick(fell, table[:2], 0.0)
 
     def _step(

@@ -43,7 +43,7 @@ class QuasiNewton(Direction):
     def __init__(self, at: Iterate, history_size: int) -> None:
         super().__init__(at)
         self._slots, self._tiny = history_size, torch.finfo(at.x.dtype).tiny
-        self.covector = torch.zeros_like(at.x)
+        self.covector = at.x  # until `restart`
         self.pairs, self.gamma = np.zeros(len(at.x), dtype=np.int64), np.ones(len(at.x))
         self._allocate(at.x)
 

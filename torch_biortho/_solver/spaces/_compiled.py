@@ -17,6 +17,8 @@ from ._one_sided import OneSidedPairs
 from ._pairs import TOWARDS_POLE, Pairs
 from ._space import Distance, Move, Survey, unless_whole
 
+# These kernels stand in for the methods of their names as they are.
+_SAME_ARGUMENTS = ("pull", "retract", "slope", "largest")
 # From this size, `eigh` beats the kernel on wide and complex pairs.
 _EIGH_FROM = 64
 # From this size, a solve in single precision saves more than the conversions cost.
@@ -27,6 +29,8 @@ _APPROACH_UP_TO = 256
 _ROUGHER = 5
 # The dual problem has r² unknowns, and mostly no solution if a pair is closer to square than this.
 _NEAREST_ROWS, _WIDE_ENOUGH = 8, 1.25
+# Square pairs of these sizes take one lane each, and only those have `rescale`.
+_RESCALED_ROWS = range(2, 11)
 # The learnt metric's numbers, at 1 where X leads, at 2 where it is alone, and at −1 and −2 for Y.
 _BY_SIDE = np.arange(KERNEL_METRICS.index(LEARNT), len(KERNEL_METRICS))
 _BETWEEN_SIDES = np.array([-ALONE, -LEAD, LEAD, ALONE])
@@ -50,10 +54,11 @@ class Compiled(Pairs):
         r, n = self.shape[-2:]
         self._needs_eigh = r >= _EIGH_FROM and (r < n or self.dtype.is_complex)
         self.has_nearest = r <= min(_NEAREST_ROWS, n / _WIDE_ENOUGH) and not self.dtype.is_complex
+        self.can_rescale = r == n and r in _RESCALED_ROWS and not self.dtype.is_complex
         self.can_approach = r * n <= _APPROACH_UP_TO or self.has_nearest
         if r == n >= _ROUGH_FROM:
             self._numbers[self._numbers == 0] = KERNEL_METRICS.index("roughly euclidean")
-        vars(self).update(pull=kernels.pull, retract=kernels.retract, slope=kernels.slope)
+        vars(self).update({name: getattr(kernels, name) for name in _SAME_ARGUMENTS})
 
     def chosen_metric(self) -> tuple[Any, ...]:
         if self.learnt is None:
@@ -97,9 +102,15 @@ class Compiled(Pairs):
     def _factorise(self, x: Tensor) -> Sylvester:
         if self._needs_eigh:
             return super()._factorise(x)
-        factors = Sylvester(self.P.clone(), self.Q.clone(), self.weights.clone())
+        factors = self._copied_factors()
         self.kernels.factorise(x, *factors, np.ones(len(x), dtype=bool), 0.0)
         return factors
+
+    def _copied_factors(self) -> Sylvester:
+        is_square = self.shape[-2] == self.shape[-1]  # then no kernel touches Q
+        return Sylvester(
+            self.P.clone(), self.Q if is_square else self.Q.clone(), self.weights.clone()
+        )
 
     def examine(self, x: Tensor, *vectors: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
         e, chord, table = self.kernels.examine(x, *vectors)
@@ -117,9 +128,19 @@ class Compiled(Pairs):
         given = (model.egrad, model.differential, a, b, model.room, model.left)
         return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
 
+    def with_own_factors(self) -> "Compiled":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other.P, other.Q, other.weights = self._copied_factors()
+        return other
+
     def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
         given = (x, self.P, self.Q, self.weights, target, moved > self.factor_tolerance, *limits)
         return self.kernels.approach(*given, TOWARDS_POLE, _ROUGHER * self.factor_tolerance)
+
+    def rescale(self, x: Tensor, target: Tensor, *limits: Any) -> Numbers:
+        given = (x, self.P, self.Q, self.weights, target, *limits)
+        return self.kernels.rescale(*given, self.factor_tolerance)
 
     def compare(self, x: Tensor, move: Move) -> Any:
         table = self.kernels.compare(x, self.P, self.Q, self.weights, *move)[self._lines].T

@@ -131,12 +131,11 @@ class Pairs(Learning):
             return self._learnt_gradient(x, e)
         return self._gradient(metric, x, e, Sylvester(self.P, self.Q, self.weights))
 
+    def has_rough_factors(self) -> bool:
+        return self.factor_tolerance > 0 or some(self.age > 0)
+
     def own_gradient(self, x: Tensor, e: Tensor, exact: bool) -> Tensor:
-        stale = (
-            exact
-            and self.factor_tolerance > 0
-            or some(self.age > 0 if exact else np.isinf(self.age))
-        )
+        stale = self.has_rough_factors() if exact else some(np.isinf(self.age))
         if self.own_metric == "euclidean" and stale:
             return self._gradient("euclidean", x, e, self._factorise(x))
         return self.gradient_in(self.own_metric, x, e)

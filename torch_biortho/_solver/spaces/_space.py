@@ -97,8 +97,8 @@ class Space(MetricChoice, Extent, abc.ABC):
     is_learning = False
     # Whether it has `secants` and `newton_step`.
     has_newton_step = False
-    # Whether its kernels have `nearest`.
-    has_nearest = False
+    # Whether its kernels have `nearest`, and whether it has `rescale`.
+    has_nearest = can_rescale = False
     # Whether it has `approach`: to finish that, or since a step costs far less than a round.
     can_approach = False
     # Those that do its matrix work, if torch does not.
@@ -140,6 +140,10 @@ class Space(MetricChoice, Extent, abc.ABC):
     def slope(self, x: Tensor, e: Tensor, a: Tensor) -> Any:
         """⟨e, a⟩, for `read`."""
         return dot(e, a)
+
+    def largest(self, ambient: Tensor) -> Any:
+        """The greatest magnitude (rows,) of an entry, for `read`."""
+        return ambient.abs().amax(1)
 
     def carry(self, x: Tensor, a: Tensor) -> Tensor:
         """Transport a tangent vector from an earlier point to x."""
@@ -282,6 +286,10 @@ class Space(MetricChoice, Extent, abc.ABC):
         """The Riemannian gradient in the manifold's own metric."""
         return self.gradient_in(self.own_metric, x, e)
 
+    def has_rough_factors(self) -> bool:
+        """Whether an `exact` gradient in the own metric may differ from the one that steers."""
+        return True
+
     def chosen_metric(self) -> tuple[Any, ...]:
         """As its kernels take it."""
         return ()
@@ -298,8 +306,16 @@ class Space(MetricChoice, Extent, abc.ABC):
         """The step towards the model's minimum for the wanted problems, and `old` elsewhere."""
         raise NotImplementedError
 
+    def with_own_factors(self) -> "Space":
+        """A copy in which `approach` leaves this one's factors alone."""
+        raise NotImplementedError
+
     def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
         """The kernel of that name, with its arguments from a to wanted, after a step so long."""
+        raise NotImplementedError
+
+    def rescale(self, x: Tensor, target: Tensor, *limits: Any) -> Numbers:
+        """The kernel of that name, with its arguments from a to the most growth."""
         raise NotImplementedError
 
     def steers_by_own_metric(self) -> bool:

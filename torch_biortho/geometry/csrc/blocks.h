@@ -89,16 +89,6 @@ NOINLINE Square<r> overlaps(const Block<r>& A, const Block<r>& B, Number alpha =
   return C;
 }
 
-inline Number dot(const Number* a, const Number* b, int count) {
-  Number sums[4] = {};
-  int i = 0;
-  for (; i + 4 <= count; i += 4) {
-    UNROLLED for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
-  }
-  for (; i < count; i++) sums[0] += a[i] * b[i];
-  return sums[0] + sums[1] + (sums[2] + sums[3]);
-}
-
 template <int r>
 NOINLINE Number dot(const Block<r>& A, const Block<r>& B) {
   return dot(A.entries, B.entries, A.count());

@@ -8,6 +8,7 @@
 #include <memory>
 
 #include "blocks.h"
+#include "dense.h"
 
 namespace lanes {
 namespace {
@@ -35,7 +36,7 @@ class Dual {
 
   // Those of the last multiplier. If they are feasible, no pair is nearer.
   Block<2 * r> rows() const {
-    const std::unique_ptr<Number[]> hessian(new Number[kSize * (kSize + 1) / 2]);
+    const std::unique_ptr<Number[]> hessian(new Number[Dense<r>::kEntries]);
     M multiplier = diagonal<r>(0);
     Symmetric S = {diagonal<r>(1), multiplier, diagonal<r>(1)};
     Mask going = ~Mask{};
@@ -60,7 +61,6 @@ class Dual {
 
  private:
   using M = Square<r>;
-  static constexpr int kSize = r * r;
 
   // [[upper, across], [acrossᴴ, lower]].
   struct Symmetric {
@@ -99,49 +99,14 @@ class Dual {
     return 2 * (dot(product(S.upper, step), product(step, S.lower)) + dot(mixed, transposed(mixed)));
   }
 
-  // Solves S₁₁ΔW₂₂ + W₁₁ΔS₂₂ + S₁₂ΔᴴW₁₂ + W₁₂ΔᴴS₁₂ = cI − W₁₂ by LDLᴴ, where W is the rows' Gram
-  // matrix. `triangle` has room for L's rows, with D⁻¹ in the place of its ones.
+  // Solves S₁₁ΔW₂₂ + W₁₁ΔS₂₂ + S₁₂ΔᴴW₁₂ + W₁₂ΔᴴS₁₂ = cI − W₁₂, where W is the rows' Gram matrix.
   __attribute__((flatten))
   M newton_step(const Symmetric& S, const Symmetric& W, Number* triangle) const {
-    M step = sum(scaled(c, diagonal<r>(1)), -1, W.across);
-    Number* const v = step.entries;
-    auto row_of = [&](int p) { return triangle + p * (p + 1) / 2; };
-    repeat(r, [&](int i) {  // the equations of a row of Δ go together, and so never wait
-      Number LD[kSize][r];
-      repeat((i + 1) * r, [&](int q) {
-        const int k = q / r, l = q % r;
-        Number entries[r], *const above = row_of(q);
-        UNROLLED for (int j = 0; j < r; j++) {
-          entries[j] = S.upper[i][k] * W.lower[j][l] + W.upper[i][k] * S.lower[j][l] +
-                       S.across[i][l] * W.across[k][j] + W.across[i][l] * S.across[k][j];
-        }
-        repeat(q, [&](int earlier) {
-          UNROLLED for (int j = 0; j < r; j++) entries[j] -= LD[earlier][j] * above[earlier];
-        });
-        UNROLLED for (int j = 0; j < r; j++) LD[q][j] = entries[j];
-        if (k == i) above[q] = 1 / LD[q][l];
-        UNROLLED for (int j = 0; j < r; j++) {
-          const int p = i * r + j;
-          if (p > q) row_of(p)[q] = entries[j] * above[q], v[p] -= row_of(p)[q] * v[q];
-        }
-      });
-    });
-    repeat(kSize, [&](int p) { v[p] *= row_of(p)[p]; });
-    repeat(kSize, [&](int done) {
-      const int p = kSize - 1 - done;
-      repeat(p, [&](int q) { v[q] -= row_of(p)[q] * v[p]; });
-    });
-    return step;
-  }
-
-  // A loop that is unrolled while the code stays small.
-  template <class Body>
-  static void repeat(int count, Body body) {
-    if constexpr (r <= 4) {
-      UNROLLED for (int i = 0; i < count; i++) body(i);
-    } else {
-      for (int i = 0; i < count; i++) body(i);
-    }
+    auto coefficient = [&](int i, int j, int k, int l) {
+      return S.upper[i][k] * W.lower[j][l] + W.upper[i][k] * S.lower[j][l] +
+             S.across[i][l] * W.across[k][j] + W.across[i][l] * S.across[k][j];
+    };
+    return Dense<r>(coefficient, sum(scaled(c, diagonal<r>(1)), -1, W.across), triangle).solution;
   }
 };
 

@@ -106,6 +106,12 @@ void residual(const Layout<T>& x, Row& row) {
 }
 
 template <class T>
+void largest(const Layout<T>& x, Row& row) {
+  const T* v = row.point<T>();
+  *row.take<double>() = largest_of(x.ambient(), [&](int i) { return std::abs(v[i]); });
+}
+
+template <class T>
 void slope(const Layout<T>& x, Row& row) {
   const T *e = row.take<T>(), *a = row.take<T>();
   *row.take<double>() = inner(e, a, x.tangent());
@@ -380,6 +386,16 @@ void newton_step(const Pair<T>& x, Row& row) {
   T* step = row.take<T>();
   if (wanted) Newton<T>(x, a, b, room, left).step(factors, egrad, e, step);
   else std::copy_n(old, x.tangent(), step);
+}
+
+template <class T>
+void target(const Layout<T>& x, Row& row) {
+  const T *point = row.point<T>(), *egrad = row.take<T>();
+  const double curvatures[2] = {*row.take<double>(), *row.take<double>()};
+  T* out = row.take<T>();
+  for (int k = 0, first = 0; k < 2; k++, first += x.half()) {
+    add<T>(out + first, point + first, -1 / curvatures[k], egrad + first, x.half());
+  }
 }
 
 template <class T>

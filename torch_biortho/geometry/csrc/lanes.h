@@ -47,6 +47,16 @@ inline void narrow(Number a, T* to) {
   std::memcpy(to, &wanted, sizeof wanted);
 }
 
+inline Number dot(const Number* a, const Number* b, int count) {
+  Number sums[4] = {};
+  int i = 0;
+  for (; i + 4 <= count; i += 4) {
+    UNROLLED for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
+  }
+  for (; i < count; i++) sums[0] += a[i] * b[i];
+  return sums[0] + sums[1] + (sums[2] + sums[3]);
+}
+
 // The matrix in the shape of `like` whose entry number i is entry(i).
 template <class M, class Entry>
 inline M filled(const M& like, Entry entry) {
@@ -94,6 +104,14 @@ Number longest_row(const M& A) {
     most = larger_or_nan(sum, most);
   }
   return root(most);
+}
+
+// NaN if there is one.
+template <class M>
+inline Number largest_entry(const M& A) {
+  Number most{};
+  for (int i = 0; i < A.count(); i++) most = larger_or_nan(size(A.entries[i]), most);
+  return most;
 }
 
 // Whether no entry is NaN or beyond the limit.

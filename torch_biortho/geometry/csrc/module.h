@@ -19,7 +19,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 18;
+constexpr int kInterface = 19;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;
@@ -103,18 +103,18 @@ class Call {
   bool run() {
     const size_t work = size_t(shape_.half()) * shape_.r * shape_.parts;
     chunk_ = together_ ? kLanesChunk : std::max<size_t>(1, kChunkWork / std::max<size_t>(work, 256));
+    workload_ = rows_;
     if (const char* mask = std::strchr(kernel_.arguments, 'a')) {
-      only_ = arrays_[mask - kernel_.arguments];
-      std::memset(arrays_[count_ - 1], 0, rows_ * entries(*kernel_.results) * sizeof(double));
-      chunk_ *= together_ ? 4 : 1;  // so that those fill its groups
+      if (!keep_only(arrays_[mask - kernel_.arguments])) return PyErr_NoMemory();
     }
-    const long chunks = (rows_ + chunk_ - 1) / chunk_;
-    long threads = in_parallel ? std::min<long>(chunks, Chunks::kMostThreads) : 1;
+    long chunks = (workload_ + chunk_ - 1) / chunk_;
+    long threads = in_parallel ? std::clamp<long>(chunks, 1, Chunks::kMostThreads) : 1;
     if (threads > 1) {
       Owned allowed(PyObject_CallNoArgs(thread_count));
       if (allowed) threads = std::min(threads, PyLong_AsLong(allowed.get()));
       if (PyErr_Occurred()) return false;
     }
+    if (threads == 1) chunk_ = workload_, chunks = 1;  // taking a chunk stalls the processor
     chunks_.deal(chunks, threads);
     Py_BEGIN_ALLOW_THREADS
     if (threads > 1) in_parallel(work_on, this, threads, 0);
@@ -134,10 +134,21 @@ class Call {
   int count_ = 0, slots_ = 0, depth_ = 0;
   char real_ = 'd';
   bool is_unbatched_ = false;
-  const char* only_ = nullptr;  // a mask of the problems to work on
+  size_t workload_ = 0;  // the number of problems to work on
+  std::unique_ptr<size_t[]> only_;  // their numbers, or null for all
   double scalars_[kMostArrays];
   Chunks chunks_;
   std::atomic<bool> out_of_memory_{false};
+
+  // Lists the wanted problems, so that a few scattered ones fill their groups.
+  bool keep_only(const char* wanted) {
+    only_.reset(new (std::nothrow) size_t[rows_]);
+    if (!only_) return false;
+    size_t count = 0;
+    for (Py_ssize_t i = 0; i < rows_; i++) only_[count] = i, count += wanted[i] != 0;
+    std::memset(arrays_[count_ - 1], 0, rows_ * entries(*kernel_.results) * sizeof(double));
+    return workload_ = count, true;
+  }
 
   PyObject* add_result(char letter, std::initializer_list<Py_ssize_t> sizes) {
     const int number = count_++, dimensions = sizes.size() - is_unbatched_;
@@ -243,13 +254,13 @@ class Call {
     };
     chunks_.work_through([&](size_t chunk) {
       size_t members[lanes::kWidth];
-      for (size_t next = chunk * chunk_, end = std::min(next + chunk_, rows); next < end;) {
-        int count = 0;
-        for (; next < end && count < lanes::kWidth; next++) {
-          if (!only_ || only_[next]) members[count++] = next;
+      const size_t end = std::min((chunk + 1) * chunk_, workload_);
+      for (size_t first = chunk * chunk_; first < end; first += lanes::kWidth) {
+        const int count = std::min<size_t>(lanes::kWidth, end - first);
+        for (int k = 0; k < lanes::kWidth; k++) {
+          const size_t place = first + std::min(k, count - 1);
+          members[k] = only_ ? only_[place] : place;
         }
-        if (!count) continue;
-        std::fill(members + count, members + lanes::kWidth, members[count - 1]);
         lanes::Group group(arrays_, steps_, members, count, rows, shape_, real_ == 'f', &blocks);
         if (together_) together_(group);
         for (int k = 0; k < count; k++) {

@@ -98,9 +98,7 @@ NOINLINE Square<n> diagonalising(const Square<n>& B, const Square<n>& old, Mask 
 // max|A − I|, or NaN if there is one.
 template <int n>
 Number off_identity(const Square<n>& A) {
-  Number most{};
-  for (int i = 0; i < n * n; i++) most = larger_or_nan(size(A.entries[i] - (i % (n + 1) ? 0 : 1)), most);
-  return most;
+  return largest_entry(sum(A, -1, diagonal<n>(1)));
 }
 
 }  // namespace

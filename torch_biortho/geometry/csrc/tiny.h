@@ -3,7 +3,9 @@
 
 #pragma once
 
+#include "dense.h"
 #include "group.h"
+#include "scaling.h"
 #include "squares.h"
 
 namespace lanes {
@@ -11,6 +13,8 @@ namespace {
 
 // Beyond these sizes, a row to a vector is as fast, or far faster for a single problem.
 constexpr int kSmallest = 2, kLargest = 10;
+// Up to this size, a dense solve gives Newton's step sooner than CG does.
+constexpr int kMostDenseRows = 4;
 
 template <int n>
 class Tiny {
@@ -27,15 +31,17 @@ class Tiny {
     give({X, transposed(matrix())});
   }
 
-  void with_inverse() {
-    const M X = matrix();
-    give({X, transposed(solved(X, diagonal<n>(1)))});
-  }
+  void with_inverse() { give(with_partner(matrix())); }
 
   void residual() {
     const Ambient x = ambient();
     group.report({off_identity(product(x.X, adjoint(x.Z)))});
     group.report({longest_row(x.X) * longest_row(x.Z)});
+  }
+
+  void largest() {
+    const Ambient v = ambient();
+    group.report({larger_or_nan(largest_entry(v.X), largest_entry(v.Z))});
   }
 
   void slope() {
@@ -71,7 +77,7 @@ class Tiny {
   void factorise() {
     const int point = group.take(), factors = group.take(3);
     const Mask wanted = group.mask();
-    if (any(wanted)) renew(matrix(point, 0), factors, wanted, group.number()[0]);
+    if (any(wanted)) renewed(matrix(point, 0), matrix(factors, 0), factors, wanted, group.number()[0]);
   }
 
   void advance() {
@@ -127,21 +133,45 @@ class Tiny {
 
   void approach() {
     const int point = group.take(), factors = group.take(3);
-    const Ambient x = ambient(point), away = difference(x, ambient());
+    const Ambient x = ambient(point), target = ambient();
     const Mask stale = group.mask();
-    const Number a = group.number(), b = group.number();
+    const Distance distance(x, target, {group.number(), group.number()});
     const Number room = group.number(), left = group.number(), ceiling = group.number();
     const Number limit = (group.skip(1), group.number()), tolerance = group.number();
-    if (any(stale)) renew(x.X, factors, stale, tolerance[0]);
-    const Ambient egrad = {scaled(a, away.X), scaled(b, away.Z)};
-    const M E = pulled(x, egrad), whole = newton(x, matrix(factors, 0), egrad.Z, E, a, b, room, left);
+    const M P = renewed(x.X, matrix(factors, 0), factors, stale, tolerance[0]);
+    const M E = pulled(x, distance.egrad);
+    const M whole = newton(x, P, distance.egrad.Z, E, distance.a, distance.b, room, left);
     const M A = scaled(share_of(whole, ~Mask{}, limit), whole);
     const Ambient end = retracted(x.X, A), chord = difference(end, x);
-    auto squares_of = [&](const Ambient& v) { return a * dot(v.X, v.X) + b * dot(v.Z, v.Z); };
-    const Number change = dot(egrad.X, chord.X) + dot(egrad.Z, chord.Z) + squares_of(chord) / 2;
-    const Mask fell = change <= ceiling;
-    group.write(point, 0, chosen(fell, end.X, x.X)), group.write(point, 1, chosen(fell, end.Z, x.Z));
-    group.report({change, dot(E, A), squares_of(pushed(x, A)), length_of(chord, x)});
+    const Number change = distance.slope(chord) + distance.squares(chord) / 2;
+    move(point, change <= ceiling, end, x);
+    group.report({change, dot(E, A), distance.squares(pushed(x, A)), length_of(chord, x)});
+  }
+
+  // It has no namesake. Row i of PᴴX times d, and that of PᴴZ over d, leave XZᴴ as it is.
+  void rescale() {
+    const int point = group.take(), factors = group.take(3);
+    const Ambient x = ambient(point), target = ambient();
+    const Distance distance(x, target, {group.number(), group.number()});
+    const Number ceiling = group.number(), most_growth = (group.skip(1), group.number());
+    const Number tolerance = group.number();
+    const M P = renewed(x.X, matrix(factors, 0), factors, ~Mask{}, tolerance[0]);
+    const M X = product(adjoint(P), x.X), Z = product(adjoint(P), x.Z);
+    const M Phi = product(adjoint(P), target.X), Psi_h = product(adjoint(P), target.Z);
+    Scaling rows[n];
+    for (int i = 0; i < n; i++) {
+      rows[i] = {distance.a * dot(X[i], X[i], n), distance.a * dot(X[i], Phi[i], n),
+                 distance.b * dot(Z[i], Z[i], n), distance.b * dot(Z[i], Psi_h[i], n)};
+    }
+    for (int count = 0; count < kScalingSteps; count++) {
+      for (Scaling& row : rows) row.improve();
+    }
+    const M moved = product(P, filled(X, [&](int i) { return rows[i / n].d * X.entries[i]; }));
+    const Ambient end = with_partner(moved), chord = difference(end, x);
+    const Number slope = distance.slope(chord), change = slope + distance.squares(chord) / 2;
+    const Number growth = root(dot(end.X, end.X) / dot(x.X, x.X) * dot(end.Z, end.Z) / dot(x.Z, x.Z));
+    move(point, (change <= ceiling) & (growth <= most_growth), end, x);
+    group.report({change, slope, growth});
   }
 
   void secants() {
@@ -156,6 +186,19 @@ class Tiny {
   // (X, Z), or (U, Vᴴ).
   struct Ambient {
     M X, Z;
+  };
+
+  // ½a‖X − Φ‖² + ½b‖Z − Ψᴴ‖² around a point.
+  struct Distance {
+    const Number a, b;
+    const Ambient egrad;
+
+    Distance(const Ambient& x, const Ambient& target, const std::array<Number, 2>& curvatures)
+        : a(curvatures[0]), b(curvatures[1]),
+          egrad{scaled(a, sum(x.X, -1, target.X)), scaled(b, sum(x.Z, -1, target.Z))} {}
+
+    Number slope(const Ambient& v) const { return dot(egrad.X, v.X) + dot(egrad.Z, v.Z); }
+    Number squares(const Ambient& v) const { return a * dot(v.X, v.X) + b * dot(v.Z, v.Z); }
   };
 
   Group& group;
@@ -174,6 +217,13 @@ class Tiny {
     group.write(array, 0, v.X), group.write(array, 1, v.Z);
   }
 
+  void move(int point, Mask wanted, const Ambient& end, const Ambient& x) {
+    group.write(point, 0, chosen(wanted, end.X, x.X));
+    group.write(point, 1, chosen(wanted, end.Z, x.Z));
+  }
+
+  static Ambient with_partner(const M& X) { return {X, transposed(solved(X, diagonal<n>(1)))}; }
+
   static Ambient difference(const Ambient& u, const Ambient& v) {
     return {sum(u.X, -1, v.X), sum(u.Z, -1, v.Z)};
   }
@@ -183,14 +233,16 @@ class Tiny {
   }
 
   // P is in the array `first`, and the weights are two further on.
-  NOINLINE void renew(const M& X, int first, Mask wanted, double tolerance) {
+  NOINLINE M renewed(const M& X, const M& old, int first, Mask wanted, double tolerance) {
+    if (!any(wanted)) return old;
     const Number whole = dot(X, X);
     Number g[n], h[n];
     const M unit = scaled(1 / root(whole), X);
-    const M P = diagonalising(unit, matrix(first, 0), wanted, tolerance, group.epsilon(), g);
+    const M P = chosen(wanted, diagonalising(unit, old, wanted, tolerance, group.epsilon(), g), old);
     for (int i = 0; i < n; i++) g[i] *= whole, h[i] = 1 / g[i];
-    group.write(first, wanted, P);
+    group.write(first, 0, P);
     group.write(first + 2, wanted, reciprocal_sums<n>(g, h));
+    return P;
   }
 
   NOINLINE static M newton(const Ambient& x, const M& P, const M& Psi_h, const M& E, Number a,
@@ -220,7 +272,23 @@ class Tiny {
       return image;
     };
     auto precondition = [&](const M& A) { return weighed(A, weights); };
-    const M A = steihaug(hessian, precondition, residual, room, left);
+    M A{};
+    if constexpr (n <= kMostDenseRows) {
+      auto coefficient = [&](int i, int j, int k, int l) {
+        const Number none = -Number{};  // the compiler may drop −0 from a sum, but not 0
+        return (i == k ? G[l][j] : none) + (j == l ? H[i][k] : none) +
+               ((j == k ? multiplier[i][l] : none) + (i == l ? multiplier[k][j] : none));
+      };
+      Number triangle[Dense<n>::kEntries];
+      const auto [whole, is_definite] = Dense<n>(coefficient, residual, triangle);
+      const M scales = filled(A, [&](int i) { return H[i / n][i / n] + G[i % n][i % n]; });
+      const Mask fits = is_definite & (dot(whole, weighed(whole, scales)) < room);
+      room = fits ? 0 : room;
+      if (any(room > 0)) A = steihaug(hessian, precondition, residual, room, left);
+      A = chosen(fits, whole, A);
+    } else {
+      A = steihaug(hessian, precondition, residual, room, left);
+    }
     return product(product(P, A), adjoint(P));
   }
 
@@ -243,8 +311,7 @@ class Tiny {
   }
 
   NOINLINE static Ambient retracted(const M& X, const M& A) {
-    const M I = diagonal<n>(1), moved = product(A, solved(sum(I, -0.5, A), X), 1, &X);
-    return {moved, transposed(solved(moved, I))};
+    return with_partner(product(A, solved(sum(diagonal<n>(1), -0.5, A), X), 1, &X));
   }
 
   static M sylvester(const M& P, const M& weights, const M& E) {

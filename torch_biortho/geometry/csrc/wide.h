@@ -23,6 +23,8 @@ class Wide {
     give(at.pull(ambient()));
   }
 
+  void largest() { group.report({largest_entry(ambient())}); }
+
   void speed() {
     const Both of_x = squares_of(ambient()), of_v = squares_of(ambient());
     group.report({relative_length(of_v, of_x)});

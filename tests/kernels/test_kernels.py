@@ -3,7 +3,22 @@
 import numpy as np
 import pytest
 import torch
-from oracles import known_problem, nearness, relative_error
+from kernel_inputs import (
+    BEYOND_LANES,
+    BUILDS,
+    CPU,
+    DENSE,
+    DTYPES,
+    ROWS,
+    SHAPES,
+    SMALL_WIDE,
+    SWITCH,
+    TINY,
+    inputs,
+    points,
+    space,
+)
+from oracles import known_problem, relative_error
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_biortho as tb
@@ -12,54 +27,9 @@ from torch_biortho._solver.spaces import Block, Distance, Move, space_of
 from torch_biortho.geometry import _kernels
 from torch_biortho.optim import _pair_step
 
-SWITCH, CPU, ROWS = "TORCH_BIORTHO_KERNELS", torch.device("cpu"), 5
-BUILDS = list(_kernels._builds())
-DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-# Rows that end before, at and after a vector's end, and sizes with their own retraction.
-SHAPES = [(1, 1), (1, 4), (3, 3), (3, 7), (8, 8), (5, 16), (17, 17), (9, 35), (33, 33)]
-# Real pairs of these sizes take one lane of a vector each.
-TINY = [(n, n) for n in range(2, 11)]
-SMALL_WIDE = [(1, 2), (2, 3), (3, 4), (4, 13), (5, 6), (6, 32), (7, 18), (8, 16), (9, 20), (10, 11)]
-# The first that take a problem at a time again.
-BEYOND_LANES = [(11, 11), (11, 13)]
-
 each_metric = pytest.mark.parametrize(
     "learnt", [False, [5.0, 0, -5, 5, 0], [15.0, 5, -15, 15, 0]], ids=["fixed", "learnt", "alone"]
 )
-
-# With the switch set to a build, a missing build is an error.
-pytestmark = pytest.mark.skipif(tb.kernels_in_use() == "torch", reason="torch does their work")
-
-
-@pytest.fixture
-def device():
-    return CPU
-
-
-@pytest.fixture(params=BUILDS)
-def build(request, monkeypatch):
-    monkeypatch.setenv(SWITCH, request.param)
-    return request.param
-
-
-def space(shape, dtype, x=None):
-    block = Block(0, tb.Biorthogonal(), (2, *shape), dtype)
-    result = space_of([block], (), CPU, "auto")
-    if x is not None:
-        result.allocate(x)
-        result.metric = np.arange(len(x)) % len(result.metrics)
-        result.P, result.Q, result.weights = result._factorise(x)  # exact, unlike a renewal
-    return result
-
-
-def points(shape, dtype, rows=ROWS):
-    """Pairs of condition 4, as flat rows."""
-    U, _, Vh = torch.linalg.svd(torch.randn(rows, *shape, dtype=dtype), full_matrices=False)
-    X = U * torch.linspace(0.5, 2, shape[0]) @ Vh
-    Y = X.pinverse()
-    Z = torch.randn_like(Y) / shape[1]
-    pairs = torch.stack([X, (Y + Z - Y @ X @ Z).mH], dim=1)
-    return (torch.view_as_real(pairs) if dtype.is_complex else pairs).flatten(1)
 
 
 def operations(space, x, ambient, a):
@@ -73,12 +43,14 @@ def operations(space, x, ambient, a):
     move = Move(step, e, next_e, chord, ambient, 2 * ambient)
     # The loss's own curvature dominates, so that CG takes a few steps and rounding cannot grow.
     curvatures = np.outer([20, 50], np.full(len(x), x.shape[1] ** 0.5))
-    model = Distance(ambient, e, curvatures, t, np.full(len(x), 0.01))
+    is_dense = space.shape[-2:] in DENSE and not space.dtype.is_complex
+    model = Distance(ambient, e, curvatures, t, np.full(len(x), 1e-6 if is_dense else 0.01))
     bent = ambient / 9 + x * x.new_tensor(np.cos(2 * np.arange(len(x))))[:, None]  # of both signs
     return {
         "pull": e,
         "push": space.push(x, a),
         "carry": a,
+        "largest": space.largest(ambient - 1),
         "slope": space.slope(x, e, a),
         "speed": space.speed(x, a),
         "retract": space.retract(x, step / 2),
@@ -99,11 +71,6 @@ def operations(space, x, ambient, a):
         "secants": space.secants(x, move._replace(chord=x, next_egrad=ambient + bent)).T,
         "newton": space.newton_step(x, model, active, 0 * a),
     }
-
-
-def inputs(shape, dtype, rows=ROWS):
-    x = points(shape, dtype, rows)
-    return x, torch.randn_like(x), torch.randn(rows, space(shape, dtype).coordinates, dtype=x.dtype)
 
 
 def add_learnt_metric(pairs, leads):
@@ -228,163 +195,13 @@ def test_the_residual_agrees_with_its_torch_form(shape, dtype, build):
     assert not geometry.all_feasible(pairs[4:])
 
 
-def approach_inputs(shape, dtype, rows):
-    """The loss's own curvature dominates, and the room cuts some steps short."""
-    x, noise, _ = inputs(shape, dtype, rows)
-    curvatures = np.outer([2, 5], np.linspace(1, 2, rows))
-    limits = (np.geomspace(1e-4, 10, rows), np.full(rows, 1e-4))
-    return x, x + noise / 10 / shape[1] ** 0.5, curvatures, limits
-
-
-def approached(shape, dtype, x, target, curvatures, limits, ceiling, wanted):
-    """From factors that are stale, since they are of another point."""
-    pairs, moved = space(shape, dtype, target), x.clone()
-    pairs.factor_tolerance, ceiling = 0.0, np.full(len(x), ceiling)
-    table = pairs.approach(moved, target, np.ones(len(x)), *curvatures, *limits, ceiling, wanted)
-    return moved, torch.from_numpy(table)
-
-
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize(
-    "shape", [(1, 1), (2, 2), (5, 5), (8, 8), *SMALL_WIDE, *BEYOND_LANES], ids=str
-)
-def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkeypatch):
-    x, target, curvatures, limits = given = approach_inputs(shape, dtype, rows=21)
-    wanted = np.arange(21) % 5 != 1
-    moved, table = approached(shape, dtype, *given, np.inf, wanted)
-    assert torch.equal(moved[~wanted], x[~wanted])
-    assert not table[:, ~wanted].any()
-    assert torch.equal(approached(shape, dtype, *given, -np.inf, wanted)[0], x)
-
-    monkeypatch.setenv(SWITCH, "torch")
-    pairs = space(shape, dtype, x)
-    pairs.metric[:] = 0
-    weights = x.new_tensor(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
-    e = pairs.pull(x, egrad := weights * (x - target))
-    a = pairs.newton_step(x, Distance(egrad, e, curvatures, *limits), wanted, 0 * e)
-    step, end, *_ = pairs.advance(x, a, np.ones(21), wanted)
-    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, end))
-    chord, size = (v.view(21, 2, -1).norm(dim=2) for v in (end - x, x))
-    used = (weights * pairs.push(x, step).square()).sum(1)
-    expected = (after - before, (e * step).sum(1), used, (chord / size).amax(1))
-    assert relative_error((moved - x)[wanted], (end - x)[wanted]) < 1e-3
-    for found, numbers in zip(table, expected):
-        assert relative_error(found[wanted], numbers[wanted].double()) < 1e-3
-
-
-@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize(
-    "shape", [(1, 1), *TINY[:3], (8, 8), (3, 7), (9, 20), *BEYOND_LANES], ids=str
-)
-def test_the_foreseen_change_is_that_of_the_distance(shape, dtype, build):
-    """The target is far and the room large, so that some steps are cut short of the pole."""
-    x, noise, curvatures, (room, left) = approach_inputs(shape, dtype, rows=21)
-    target, limits, wanted = x + 300 * (noise - x), (1e5 * room, left), np.ones(21, dtype=bool)
-    moved, table = approached(shape, dtype, x, target, curvatures, limits, np.inf, wanted)
-    weights = torch.from_numpy(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
-    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, moved))
-    errors = (table[0] - (after - before)) / (after + before)
-    assert errors.abs().max() < 200 * torch.finfo(dtype).eps
-    if shape[0] == shape[1]:  # past the pole, det X would change its sign
-        signs = [v.view(21, 2, *shape)[:, 0].det().sign() for v in (x, moved)]
-        assert torch.equal(*signs)
-
-
-@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (8, 8), (9, 20), *BEYOND_LANES], ids=str)
-@pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
-def test_no_approach_depends_on_a_broken_or_absent_neighbour(shape, fault, build):
-    x, target, *numbers = approach_inputs(shape, torch.float64, rows=21)
-    rows, strided = np.arange(21), target.T.contiguous().T
-    sound, expected = approached(shape, x.dtype, x, target, *numbers, 0.0, rows >= 0)
-    x[2], others = fault, (rows != 2) & (rows % 3 != 0)
-    moved, table = approached(shape, x.dtype, x, strided, *numbers, 0.0, rows % 3 != 0)
-    torch.testing.assert_close(moved[2], x[2], rtol=0, atol=0, equal_nan=True)
-    assert torch.equal(moved[others], sound[others])
-    assert torch.equal(table[:, others], expected[:, others])
-    with pytest.raises(ValueError, match="must be contiguous"):
-        approached(shape, x.dtype, strided, target, *numbers, 0.0, others)
-
-
-def nearest(shape, x, target, curvatures, ceiling, wanted):
-    kernels, moved = space(shape, x.dtype).kernels, x.clone()
-    table = kernels.nearest(moved, target, *curvatures, np.full(len(x), ceiling), wanted, 1e-4)
-    return moved, torch.from_numpy(table)
-
-
-def planted_target(shape, answer, curvatures):
-    """The gradient at the answer is normal, with a multiplier that leaves the Lagrangian convex."""
-    (X, Z), (a, b) = (
-        answer.view(-1, 2, *shape).unbind(1),
-        answer.new_tensor(curvatures)[..., None, None],
-    )
-    multiplier = torch.randn(len(X), shape[0], shape[0], dtype=X.dtype)
-    multiplier *= 0.6 * (a * b).sqrt() / torch.linalg.matrix_norm(multiplier, 2, keepdim=True)
-    return torch.stack([X - multiplier @ Z / a, Z - multiplier.mT @ X / b], 1).flatten(1)
-
-
-DUAL_SHAPES = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 9), (6, 40), (7, 18), (8, 32)]
-
-
-@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-@pytest.mark.parametrize("shape", DUAL_SHAPES, ids=str)
-def test_the_dual_gives_a_planted_nearest_pair(shape, dtype, build):
-    x, _, curvatures, _ = approach_inputs(shape, dtype, rows=21)
-    answer, wanted = points(shape, torch.float64, 21), np.arange(21) % 5 != 1
-    target = planted_target(shape, answer, curvatures).to(dtype)
-    moved, table = nearest(shape, x, target, curvatures, np.inf, wanted)
-    assert torch.equal(moved[~wanted], x[~wanted])
-    assert not table[:, ~wanted].any()
-    assert torch.equal(nearest(shape, x, target, curvatures, -np.inf, wanted)[0], x)
-
-    assert relative_error(moved[wanted].double(), answer[wanted]) < 200 * torch.finfo(dtype).eps
-    weights = torch.from_numpy(curvatures.T).repeat_interleave(x.shape[1] // 2, 1)
-    before, after = ((weights * (v.double() - target).square()).sum(1) / 2 for v in (x, answer))
-    slope = (weights * (x - target) * (answer - x)).sum(1)
-    assert relative_error(table[0, wanted], (after - before)[wanted]) < 1e-5
-    assert relative_error(table[1, wanted], slope[wanted]) < 1e-5
-    assert table[2].max() < 1e-12
-
-
-@pytest.mark.parametrize("shape", [(1, 2), (3, 6), (4, 13)], ids=str)
-def test_the_dual_agrees_with_torchs_steps_where_the_minimum_is_unique(shape, build, monkeypatch):
-    x, target, _ = inputs(shape, torch.float64)
-    moved, _ = nearest(shape, x, target, np.ones((2, ROWS)), np.inf, np.ones(ROWS, dtype=bool))
-    monkeypatch.setenv(SWITCH, "torch")
-    start, targets = (tb.unpack(v.view(ROWS, 2, *shape)) for v in (x, target))
-    expected = tb.minimize(nearness(*targets), *start)
-    assert relative_error(moved.view(ROWS, 2, *shape)[:, 0], expected.X) < 1e-7
-
-
-def test_a_dual_with_no_solution_says_so_and_moves_nothing(build):
-    """These targets lie in three dimensions, where a square pair has to do."""
-    x, target, _ = inputs((3, 4), torch.float64, rows=64)
-    target.view(64, 6, 4)[..., 3] = 0
-    moved, table = nearest((3, 4), x, target, np.ones((2, 64)), 0.0, np.ones(64, dtype=bool))
-    assert ((table[0] < 0) & (table[2] > 0.01)).sum() > 10
-    assert torch.equal((moved != x).any(1), table[2] <= 1e-4)
-    assert geometry.all_feasible(moved[table[2] <= 1e-4].view(-1, 2, 3, 4))
-
-
-@pytest.mark.parametrize("shape", [(3, 4), (7, 18)], ids=str)
-@pytest.mark.parametrize("fault", [0.0, torch.nan, torch.inf], ids=["singular", "nan", "inf"])
-def test_a_broken_target_moves_nothing_and_affects_no_other_dual(shape, fault, build):
-    x, _, curvatures, _ = approach_inputs(shape, torch.float64, rows=21)
-    target, rows = torch.randn_like(x), np.arange(21)
-    sound, expected = nearest(shape, x, target, curvatures, 0.0, rows >= 0)
-    target[2], others = fault, (rows != 2) & (rows % 3 != 0)
-    moved, table = nearest(shape, x, target.T.contiguous().T, curvatures, 0.0, rows % 3 != 0)
-    assert torch.equal(moved[2], x[2])
-    assert torch.equal(moved[others], sound[others])
-    assert torch.equal(table[:, others], expected[:, others])
-
-
-@pytest.mark.parametrize(
-    ("shape", "dtype"), [((3, 3), torch.float64), ((9, 12), torch.float64), ((2, 4), torch.cfloat)]
-)
-def test_the_dual_refuses_other_pairs(shape, dtype, build):
-    x, ones = points(shape, dtype), np.ones(ROWS)
-    with pytest.raises(ValueError, match="not for these pairs"):
-        space(shape, dtype).kernels.nearest(x, x, ones, ones, ones, ones > 0, 1.0)
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (17, 17)], ids=str)
+def test_the_largest_entry_shows_a_nan_or_an_inf_in_any_place(shape, dtype, build):
+    pairs = space(shape, dtype)
+    for fault in (torch.nan, -torch.inf):
+        vectors = torch.ones(pairs.size, pairs.size, dtype=dtype.to_real()).fill_diagonal_(fault)
+        np.testing.assert_array_equal(pairs.largest(vectors), abs(fault))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
