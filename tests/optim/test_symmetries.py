@@ -1,16 +1,38 @@
 """Costs that ignore some directions, along which steps can drift, or all but ignore them."""
 
+import numpy as np
 import pytest
 import torch
 from solving import closure_of, leaf, resumed_lbfgs, rotations, solve, squares
 
 import torch_biortho as tb
+from torch_biortho import _solver
+from torch_biortho._cost import objective_of
 
 
 def pham(X, Y, C):
     """How far the matrices XCXᵀ are from diagonal, whatever the scales of X's rows."""
     variances = (X[:, None] @ C @ X[:, None].mT).diagonal(0, 2, 3)
     return variances.log().sum(2).mean(1) - 2 * X.slogdet()[1]
+
+
+def test_a_minimum_is_in_a_bowl_though_its_rows_have_drifted():
+    """As after a solve from a rotation, whose last growth was that drift and so gained nothing."""
+    mixing = rotations(16, 4) * torch.logspace(0, 3, 4) @ rotations(16, 4)
+    variances = torch.stack([torch.ones(4), torch.arange(1.0, 5)]).double()
+    C = mixing[:, None] * variances[:, None] @ mixing[:, None].mT
+    X0 = 30 * torch.logspace(-0.5, 0.5, 4)[:, None] * mixing.inverse()
+    objective = objective_of(pham, X0, None, None, (C,), False, None)
+
+    def look(this):
+        run, everyone = this.run, np.ones(16, dtype=bool)
+        run.progress.start_sizes = np.full((16, 2), 2.0)
+        run.progress.milestones[:, 1:3] = run.at.loss[:, None]
+        run.region._look_for_bowl(run.at, run.progress, everyone)
+
+    run = _solver.solve(objective, _solver.Settings("trust-region", 0), finish=look).run
+    assert (run.progress.verdict != tb.Status.DIVERGED).all()
+    assert torch.equal(run.at.x.view(16, 2, 4, 4)[:, 0], X0)
 
 
 def test_a_drift_that_only_the_loss_s_noise_leads_is_no_divergence():

@@ -18,6 +18,8 @@ from ._model import correction
 _CLEARLY_NEGATIVE = 0.01
 # A refused step off a saddle is cut to this share.
 _SADDLE_CUT = 0.25
+# A symmetry may change the loss by so many times its noise.
+_LEVEL = 10
 # A retreat may seem to lose so many times what another rounding of the far point does.
 _ROUNDINGS_LOST = 2
 
@@ -28,7 +30,7 @@ Accept = Callable[[Trial, Mask], None]
 def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Mask:
     """Go to a much smaller point, if the loss is lower there, or the same by a symmetry."""
     moved = np.zeros_like(wanted)
-    slack = np.minimum(10 * at.noise, progress.whole_fall(at) / 1000)
+    slack = np.minimum(_LEVEL * at.noise, progress.whole_fall(at) / 1000)
     # Descent picks the low samples of a noisy loss, and a nearly singular pair's can be very noisy.
     if some(failed := wanted & (progress.verdict != RUNNING) & progress.has_lost_digits(at)):
         slack = np.where(failed, np.fmax(slack, _ROUNDINGS_LOST * jitter(at, failed)), slack)
@@ -41,6 +43,18 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
         if some(same := left & smaller & (trial.change <= most)):
             moved |= fall_back(at, progress, accept, trial, same)
     return moved
+
+
+def without_drift(at: Iterate, progress: Progress, wanted: Mask) -> Iterate:
+    """A copy, at the smallest point that a usual symmetry leads to. It costs only evaluations."""
+    least, ceiling = at.take(np.arange(len(wanted))), at.loss + progress.material(at)
+    for x, is_symmetry in at.space.retreats(at.x, at.egrad, lambda x: at.visit(x, wanted).egrad):
+        if is_symmetry:
+            trial = least.visit(x, wanted)
+            is_smaller = np.log(trial.survey.sizes / least.sizes).sum(1) < 0
+            if some(same := wanted & is_smaller & (trial.loss <= ceiling + _LEVEL * at.noise)):
+                least.accept(trial, same)
+    return least
 
 
 def fall_back(at: Iterate, progress: Progress, accept: Accept, trial: Trial, wanted: Mask) -> Mask:

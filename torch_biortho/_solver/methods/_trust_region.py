@@ -14,7 +14,7 @@ from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
 from ._bypass import bypass
-from ._escapes import Accept, leave_saddle, retreat
+from ._escapes import Accept, leave_saddle, retreat, without_drift
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
 from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_blind, may_be_on_tail
@@ -191,8 +191,9 @@ class TrustRegion(Rows):
         return moved
 
     def _look_for_bowl(self, at: Iterate, progress: Progress, flat: Mask) -> None:
-        """Those that have none are on a tail."""
+        """Those that have none are on a tail. After a drift, a symmetry would be a flat way out."""
         if some(flat):
+            at = without_drift(at, progress, flat)
             progress.find_tail(flat & ~is_in_bowl(at, progress, self._hessian(at, flat), flat))
 
     def _check_verdicts(self, at: Iterate, progress: Progress, jump: Accept, doubted: Mask) -> Mask:

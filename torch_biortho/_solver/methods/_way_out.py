@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._growth import moved_out
+from .._growth import RESOLVED, moved_out
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, choose, column, dot, read, some
 from .._termination import Progress
@@ -17,12 +17,12 @@ from ._ray import LEAP, Ray
 # The way out is sought until its squared residual falls to the first share. Rounding along a
 # symmetry may stop that early, and then the second will do.
 _SOLVED, _NEARLY_SOLVED = 1e-8, 1e-3
-# A step of the first share of the point's size must show the model's curvature within this factor.
-# Noise may hide a bottom that lies further out. The second looks for it, and must meet no wall.
-_PROBES, _AGREEMENT = (0.1, 0.3), 4
-# The last growth covered a third of the point's size, so a bowl's curvature is at most 18 times its
-# gain. This allows for rounding.
-_STEEPEST = 30
+# A step of this share of the point's size must show the model's curvature within this factor.
+_PROBE, _AGREEMENT = 0.1, 4
+# Noise may hide a bottom that lies further out. A longer step looks for it, and must meet no wall.
+_LONG_PROBE = 0.3
+# A curved bowl's wall spares a shorter one, which is still too short to reach a tail's bottom.
+_SHORT_PROBE = 0.01
 # A tail is about 30 decay lengths long, so a difference's error over its length is so many times
 # the difference's step, as a share of the loss's fall.
 _ABOVE_ERROR = 300
@@ -40,16 +40,21 @@ def is_in_bowl(at: Iterate, progress: Progress, hessian: Hessian, wanted: Mask) 
     way, curvature, wanted = _solve(at, hessian, _inward(at, growth), wanted)
     (speed,) = read(at.space.speed(at.x, way))
     depth = curvature / speed**2
-    wanted = wanted & (at.least_noise < depth) & (depth < _STEEPEST * progress.last_fall(at))
-    found, most = np.zeros_like(wanted), np.full(len(wanted), _AGREEMENT)
-    for share in _PROBES:
+
+    def probe(share: float, wanted: Mask) -> tuple[Numbers, Mask]:
+        """The curvature as a multiple of the model's, or NaN, and whether the loss rises."""
         if not some(wanted):
-            break
+            return np.full(len(wanted), np.nan), wanted
         trial = at.attempt(way, np.where(wanted, share / speed, 0), wanted, lazy=False)
         ratio = (trial.slope - trial.first_slope) / (trial.t * curvature)
-        agrees = wanted & (ratio > 1 / _AGREEMENT) & (ratio < most)
-        found, wanted, most = found | agrees & (trial.slope > 0), agrees & (trial.slope <= 0), ratio
-    return found
+        return np.where(wanted & (ratio > 1 / _AGREEMENT), ratio, np.nan), trial.slope > 0
+
+    ratio, rises = probe(_PROBE, wanted & (depth > at.least_noise))
+    agrees = ratio < _AGREEMENT
+    further, rises_further = probe(_LONG_PROBE, agrees & ~rises)
+    is_clear = _SHORT_PROBE * depth > RESOLVED * at.noise
+    nearer, rises_nearer = probe(_SHORT_PROBE, (ratio >= _AGREEMENT) & is_clear)
+    return agrees & rises | (further < ratio) & rises_further | (nearer < _AGREEMENT) & rises_nearer
 
 
 def flat_ray(
