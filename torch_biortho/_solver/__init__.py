@@ -4,7 +4,7 @@ All state has one row for each problem, and a single problem is a batch of one. 
 declared `stored` or `cached` (`_rows`). Vectors are tensors on the device, and the numbers that
 steer are NumPy arrays, which cross in one table. To follow a CG step, read:
 
-1. `_loop`: runs rounds until every problem has a status.
+1. `_loop`: runs rounds until every problem has a status, in the order that `_turns` gives.
 2. `_line_search`: `advance` is one round. It tries a step, judges it, accepts it and turns.
 3. `_iterate`: makes the trial and reads its table.
 4. `spaces/_space` and `spaces/_pairs`: the matrix work. `_square_pairs` and `_wide_pairs` add to

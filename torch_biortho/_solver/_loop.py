@@ -17,12 +17,10 @@ from ._run import Run
 from ._second_start import SecondStart, hold_back, is_held_back
 from ._settings import Settings
 from ._termination import RUNNING
+from ._turns import Turns
 
 # Finished problems leave the linear algebra once no more than this share still runs.
 _COMPACT_BELOW = 0.6
-# The two orders of steps take turns of at least this many calls, and of half the calls so far, so
-# that neither starves under a limit and second-order steps serve many problems at once.
-_SHORTEST_TURN = 16
 # Second starts are long, so they wait for each other: up to so many calls, which then double.
 _SHORTEST_WAIT = 256
 
@@ -43,8 +41,7 @@ class Solve:
         self._batch_last_iteration = self.run.progress.iterations + settings.max_iter
         self._last_iteration = self._batch_last_iteration  # of the problems in the run
         self._ledger = {name: values.copy() for name, values in self._figures().items()}
-        self._second_order_turn, self._turn_ends = False, _SHORTEST_TURN
-        self._wait_ends = _SHORTEST_WAIT
+        self._turns, self._wait_ends = Turns(), _SHORTEST_WAIT
 
     def finish(self, observers: Sequence[Observer]) -> int:
         """Run until every problem has a status. The parameters end at the accepted points.
@@ -92,15 +89,9 @@ class Solve:
             running = running ^ held
             if self._second_start is not None or calls >= self._wait_ends or not some(running):
                 return self._advance_second_start(held)
-        first, second = running, run.progress.second_order
-        if not (some(second) and some(second := running & second)):
-            self._second_order_turn = False
-        elif not some(first := running ^ second):
-            self._second_order_turn = True
-        elif calls >= self._turn_ends:
-            self._second_order_turn = not self._second_order_turn
-            self._turn_ends = calls + max(_SHORTEST_TURN, calls // 2)
-        if self._second_order_turn:
+        first = running ^ (second := running & run.progress.second_order)
+        if self._turns.is_second_order(first, second, calls):
+            second = self._turns.next_of(run.region.groups(run.at, run.progress, second))
             return self._advance_resumably(self, lambda: self._advance_second_order(second))
         assert run.search is not None
         return run.search.advance(run.at, run.progress, first)

@@ -42,6 +42,16 @@ class TrustRegion(Rows):
         self.radius = self.stiffness = np.full(len(at.loss), np.inf)
         self.exact = np.ones(len(at.loss), bool)
 
+    def groups(self, at: Iterate, progress: Progress, active: Mask) -> list[Mask]:
+        """Those with a verdict to check, those with a crawl to check, and those that only step.
+
+        Each kind is split again, since one problem without exact products would deny them to all.
+        """
+        stepping = active & (progress.verdict == RUNNING)
+        outbound = stepping & is_outbound(at, progress)
+        kinds = active ^ stepping, outbound, stepping ^ outbound
+        return [kind & half for kind in kinds for half in (self.exact, ~self.exact)]
+
     def advance(self, at: Iterate, progress: Progress, active: Mask) -> Mask:
         """One iteration, or the last check of a verdict. Returns the problems that moved."""
         at.note_modelled(active, np.zeros_like(active))
@@ -51,11 +61,12 @@ class TrustRegion(Rows):
         # A loss that changes between solves starts afresh in each, so the first round has to fit.
         if at.problem.has_whole_budget and some(active & (progress.length == 0)):
             return self._iterate(at, progress, active, at.problem.max_eval - _BESIDE_MODEL)
-        if some(outbound := active & is_outbound(at, progress)):
-            moved = self._check_outbound(at, progress, jump, outbound)
-            if some(moved | active & (progress.status != RUNNING)):
-                return moved
-        return self._iterate(at, progress, active)
+        if not some(outbound := active & is_outbound(at, progress)):
+            return self._iterate(at, progress, active)
+        # The others must step now, or the next round would check them again.
+        moved = self._check_outbound(at, progress, jump, outbound)
+        others = active & ~moved & (progress.status == RUNNING)
+        return moved | self._iterate(at, progress, others) if some(others) else moved
 
     def _iterate(self, at: Iterate, progress: Progress, active: Mask, room: float = np.inf) -> Mask:
         """`room` limits the model's products, if they are evaluations."""
