@@ -77,6 +77,6 @@ class Settings:
         value = getattr(self, name)
         if value is None and optional:
             return
-        if not (isinstance(value, (int, kind)) and value >= least):
+        if not (isinstance(value, (int, kind)) and value >= least):  # `kind` alone is slow
             noun = "an integer" if kind is Integral else "a number"
             raise ValueError(f"{name} is {value!r}. Pass {noun} of at least {least}.")

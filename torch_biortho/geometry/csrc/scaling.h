@@ -7,7 +7,7 @@
 namespace lanes {
 namespace {
 
-// They leave about a tenth of the way in log d. Newton's steps on the pair do the rest.
+// They mostly cover over 95% of the way in log d. Newton's steps on the pair do the rest.
 constexpr int kScalingSteps = 8;
 
 struct Scaling {
