@@ -315,7 +315,7 @@ class Iterate(Comparisons):
     def agrees_with(self, other: "Iterate", roundings: Numbers) -> Mask:
         """Whether loss and gradient differ from another's by at most so many rounding errors."""
         slack = roundings * self.problem.loss_eps
-        difference, size = read((self.egrad - other.egrad).abs().amax(1), self.egrad.abs().amax(1))
+        difference, size = read(*map(self.space.largest, (self.egrad - other.egrad, self.egrad)))
         same_loss = np.abs(self.loss - other.loss) <= slack * np.abs(self.loss)
         return same_loss & (difference <= slack * size)
 

@@ -47,12 +47,13 @@ def retreat(at: Iterate, progress: Progress, accept: Accept, wanted: Mask) -> Ma
 
 def without_drift(at: Iterate, progress: Progress, wanted: Mask) -> Iterate:
     """A copy, at the smallest point that a usual symmetry leads to. It costs only evaluations."""
-    least, ceiling = at.take(np.arange(len(wanted))), at.loss + progress.material(at)
+    least = at.take(np.arange(len(wanted)))
+    ceiling = at.loss + progress.material(at) + _LEVEL * at.noise
     for x, is_symmetry in at.space.retreats(at.x, at.egrad, lambda x: at.visit(x, wanted).egrad):
         if is_symmetry:
             trial = least.visit(x, wanted)
             is_smaller = np.log(trial.survey.sizes / least.sizes).sum(1) < 0
-            if some(same := wanted & is_smaller & (trial.loss <= ceiling + _LEVEL * at.noise)):
+            if some(same := wanted & is_smaller & (trial.loss <= ceiling)):
                 least.accept(trial, same)
     return least
 

@@ -1,5 +1,6 @@
 """Pairs whose matrix work is done by the compiled kernels."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -129,8 +130,7 @@ class Compiled(Pairs):
         return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
 
     def with_own_factors(self) -> "Compiled":
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other = copy.copy(self)
         other.P, other.Q, other.weights = self._copied_factors()
         return other
 

@@ -307,7 +307,7 @@ class Space(MetricChoice, Extent, abc.ABC):
         raise NotImplementedError
 
     def with_own_factors(self) -> "Space":
-        """A copy in which `approach` leaves this one's factors alone."""
+        """A copy in which `approach` leaves this one's factors alone. It costs less than `take`."""
         raise NotImplementedError
 
     def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
