@@ -36,7 +36,7 @@ def approached(shape, dtype, x, target, curvatures, limits, ceiling, wanted):
     """From factors that are stale, since they are of another point."""
     pairs, moved = space(shape, dtype, target), x.clone()
     pairs.factor_tolerance, ceiling = 0.0, np.full(len(x), ceiling)
-    table = pairs.approach(moved, target, np.ones(len(x)), *curvatures, *limits, ceiling, wanted)
+    table = pairs.approach(moved, target, wanted, *curvatures, *limits, ceiling, wanted)
     return moved, torch.from_numpy(table)
 
 

@@ -109,7 +109,7 @@ def test_a_tiny_pairs_distance_chooses_steps_that_are_seldom_refused():
         lambda X, Y, Phi, Psi: squares(X - Phi) + squares(Y - Psi), Phi, data=(Phi, Psi)
     )
     assert result.converged.all()
-    assert (result.evaluations - result.iterations - 1).sum() < 30
+    assert (result.evaluations - 3).sum() < 30  # the start, a trial and the path's end
 
 
 @each_shape

@@ -22,8 +22,8 @@ class Comparisons(Rows):
     compares: Mask = cached()  # whether the next trial compares the metrics
     modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
 
-    # The share of a first trial's secant that a distance explains, if that spares a comparison.
-    sparing_share: float | None = None
+    # The share of a trial's secant that an exact distance explains, if the method looks for one.
+    exact_share: float | None = None
 
     def __init__(self, space: Space, rows: int) -> None:
         self.space, self.trials = space, np.zeros(rows, np.int64)
@@ -49,13 +49,21 @@ class Comparisons(Rows):
         if self.space.is_weighted:
             self._count_afresh(grown)
 
-    def _due(self, x: Tensor, move: Move, active: Mask) -> Mask:
-        """The problems whose metrics this trial compares."""
-        if not (some(due := self.compares) and some(due := due & active)):
+    def shows_distance(self, secants: Numbers | None) -> Mask:
+        assert secants is not None and self.exact_share is not None
+        return secants[-1] >= self.exact_share
+
+    def _secants(self, x: Tensor, move: Move, active: Mask) -> Numbers | None:
+        """Of a first trial or of Newton's step, if it may show a distance."""
+        if self.exact_share is None or not some(active & (self.modelled | (self.trials == 0))):
+            return None
+        return self.space.secants(x, move)
+
+    def _due(self, secants: Numbers | None, active: Mask) -> Mask:
+        """The problems whose metrics this trial compares. A distance needs none."""
+        if not (some(due := self.compares) and some(due := due & active)) or secants is None:
             return due
-        if self.sparing_share is None or not some(first := due & (self.trials == 0)):
-            return due
-        return due & ~(first & (self.space.secants(x, move)[-1] >= self.sparing_share))
+        return due & ~((self.trials == 0) & self.shows_distance(secants))
 
     def _score(self, table: Numbers, compared: Mask, fell: Mask) -> None:
         """Any fall counts, whether or not the step is taken."""

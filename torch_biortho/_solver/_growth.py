@@ -49,9 +49,13 @@ class Growth(Rows):
         latest = np.stack(np.broadcast_arrays(*columns), axis=1)
         self.milestones = np.where(wanted[:, None], latest, self.milestones)
 
+    def has_moved_out(self, sizes: Numbers) -> bool:
+        """Whether any piece has. Sizes lie in memory piece by piece, hence the transpose."""
+        return some((sizes > MOVED_OUT * self.start_sizes).T)
+
     def within_bounds(self, at: Iterate, trial: Trial) -> Trial:
         """The trial, refused where it lies so far out that the pair has lost its precision."""
-        if some(trial.survey.sizes > MOVED_OUT * self.start_sizes):
+        if self.has_moved_out(trial.survey.sizes):
             trial.change[self._exceeds(at, trial.x, trial.survey.sizes, _PAST_DIVERGENCE)] = np.nan
         return trial
 

@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     slope: Numbers  # and at the trial; NaN if its value made the gradient needless
     # The table of `Space.compare`, and the problems that it was made for.
     compared: tuple[Numbers, Mask] | None = None
+    secants: Numbers | None = None  # the table of `Space.secants`
 
     def best_step(self) -> Numbers:
         """Where the secant of its slopes is zero, up to four times its own."""
@@ -134,15 +135,14 @@ class Iterate(Comparisons):
     def visit(self, x: Tensor, active: Mask) -> Trial:
         """Evaluate the loss at a point that no step leads to."""
         none, t = torch.zeros_like(self.gradient), np.ones(len(x))
-        return self._try(*if_finite(x, self.x, None), active, (none, none), none, t, False)
+        return self._try(*if_finite(x, self.x, None), active, (none, none), None, t, False)
 
     def attempt_or_visit(
         self, direction: Tensor, t: Numbers, active: Mask, points: Tensor, visiting: Mask
     ) -> Trial:
         """Some of the active problems visit their points, in the same call of the loss."""
         if not some(stepping := active ^ visiting):
-            none = torch.zeros_like(direction)
-            return self._try(points, None, active, (direction, direction), none, t, True)
+            return self._try(points, None, active, (direction, direction), None, t, True)
         step, x, share, heading = self.space.advance(self.x, direction, t, stepping)
         x = choose(stepping, x, points, reuse=True)
         return self._try(x, share, active, (direction, heading), step, t, True)
@@ -153,7 +153,7 @@ class Iterate(Comparisons):
         share: Any,
         active: Mask,
         directions: tuple[Tensor, Tensor],  # of the path, at its two ends
-        step: Tensor,
+        step: Tensor | None,  # None for a visit
         t: Numbers,
         lazy: bool,
     ) -> Trial:
@@ -165,12 +165,14 @@ class Iterate(Comparisons):
         scaled = self._scaled(egrad)
         e, chord, table = space.examine(x, scaled, self.x, self.differential, *directions)
         before = self.egrad if scaled is egrad else self._scaled(self.egrad)
-        move = Move(step, self.differential, e, chord, before, scaled)
+        vectors = (self.differential, e, chord, before, scaled)
+        move = Move(torch.zeros_like(e) if step is None else step, *vectors)
+        secants = None if step is None else self._secants(self.x, move, active)
 
         count = len(table)
         if share is not None:
             table.append(share)
-        if some(due := self._due(self.x, move, active)):
+        if some(due := self._due(secants, active)):
             space.refresh(self.x, everyone=True)
             table.append(space.compare(self.x, move))
         if space.has_own_path():
@@ -194,7 +196,8 @@ class Iterate(Comparisons):
         if not (every(active) and every(np.isfinite(change * t * slope))):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
-        return Trial(t, x, losses, egrad, e, move, survey, change, first_slope, slope, compared)
+        numbers = (change, first_slope, slope, compared, secants)
+        return Trial(t, x, losses, egrad, e, move, survey, *numbers)
 
     def is_quadratic(self, trial: Trial, wanted: Mask) -> Mask:
         """Whether the slopes at the two ends of a long step give the loss's change."""
@@ -221,6 +224,10 @@ class Iterate(Comparisons):
 
     def accept(self, trial: Trial, moved: Mask) -> tuple[Mask, Mask]:
         """Move to the trial, using it up. Returns who changed their metric, and who their scale."""
+        return self.move_to(trial, moved), self.renew_gradient(moved)
+
+    def move_to(self, trial: Trial, moved: Mask) -> Mask:
+        """The part of `accept` that a problem needs even if it ends there."""
         survey, space = trial.survey, self.space
         if space.is_learning:
             self._learn(self.x, trial.move, survey.sizes, moved)
@@ -235,11 +242,15 @@ class Iterate(Comparisons):
 
         switched = self._choose_metric(moved)
         space.moved(moved, survey)
+        return switched
+
+    def renew_gradient(self, moved: Mask) -> Mask:
+        space = self.space
         space.refresh(self.x, everyone=some(self.compares) and some(moved & self.compares))
         if some(rescaled := self._rescale(self.reach, moved, self._range)):
             self.differential = space.pull(self.x, self._scaled(self.egrad))
         self.gradient = self.precondition(self.differential)
-        return switched, rescaled
+        return rescaled
 
     def precondition(self, e: Tensor) -> Tensor:
         """The direction of steepest ascent for a differential."""

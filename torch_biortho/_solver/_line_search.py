@@ -12,7 +12,7 @@ from torch import Tensor
 from ._iterate import FIRST_STEP, Iterate, Trial
 from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
-from ._termination import Progress
+from ._termination import RUNNING, Progress
 from .methods import Direction, Jump
 from .spaces import Occasion
 
@@ -68,9 +68,12 @@ class LineSearch(Rows):
         if trial.compared:  # only here, since a quadratic model knows the manifold's curvature
             gain = -trial.t * trial.first_slope
             at.score_slow_step(*trial.compared, gain * at.scale, at.reach * at.scale)
-        trial, moved, failed = progress.within_bounds(at, trial), searching, searching
-        if some(searching):
-            moved, failed = self._judge(at, trial, searching)
+        trial, taking = progress.within_bounds(at, trial), None
+        if trial.secants is not None and some(searching):
+            taking, jumping = self.direction.foresee(at, trial, searching)
+            searching = searching ^ taking ^ jumping
+        moved, failed = self._judge(at, trial, searching) if some(searching) else (searching,) * 2
+        moved = moved if taking is None else moved | taking
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if jump is not None:
             landed = jump.lands(at, trial)
@@ -78,7 +81,7 @@ class LineSearch(Rows):
         if some(moved):
             again = again | self._take(at, progress, trial, moved, jump)
         if some(again):
-            self.restart(at, again)
+            self.restart(at, again, progress.needs_nudge(at))
         if some(failed):
             progress.claim(at, failed & ~again)
         return moved
@@ -91,12 +94,17 @@ class LineSearch(Rows):
             first = (scored := moved & at.scored) & ~self.can_restart
             occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
             at.consider_learning(trial.x, trial.egrad, occasion)
-        switched, rescaled = at.accept(trial, moved)
+        switched = at.move_to(trial, moved)
+        if has_arrivals := jump is not None and some(arrived := moved & jump.wanted & jump.is_minimum):
+            progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
+            if not some(running := moved & (progress.status == RUNNING)):
+                return running
+        rescaled = at.renew_gradient(moved)
         norms = at.norms(some(switched), progress.needs_gradient_norm)
         table = read(*norms, *self.direction.products(at, trial, moved))
         at.note_norms(table[: len(norms)], moved)
-        if jump is not None and some(arrived := moved & jump.wanted & jump.is_minimum):
-            progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
+        if has_arrivals:
+            progress.accept_if_asked(at, moved)
         else:
             progress.after_first_order_step(at, trial, moved)
         if some(going := moved & progress.takes_first_order_steps()):
@@ -105,9 +113,14 @@ class LineSearch(Rows):
         self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
         return rescaled
 
-    def restart(self, at: Iterate, wanted: Mask, nudged: bool = False) -> None:
+    def restart(self, at: Iterate, wanted: Mask, nudged: Mask | None = None) -> None:
         """Search along the gradient."""
-        descent = _nudged_descent(at) if nudged else -at.gradient
+        if nudged is None or not some(nudged := nudged & wanted):
+            descent = -at.gradient
+        elif every(nudged):
+            descent = _nudged_descent(at)
+        else:
+            descent = choose(nudged, _nudged_descent(at), -at.gradient)
         self.direction.restart(at, wanted)
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:

@@ -45,5 +45,5 @@ class Run(Rows):
         run = cls(at, settings)
         run.progress.begin(at, finite)
         if run.search is not None:
-            run.search.restart(at, finite, nudged=run.progress.leaves_saddles and at.space.is_pairs)
+            run.search.restart(at, finite, run.progress.needs_nudge(at))
         return run

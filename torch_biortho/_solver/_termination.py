@@ -92,7 +92,7 @@ class Progress(Yardsticks):
 
     def begin(self, at: Iterate, finite: Mask) -> None:
         self.status = pick(finite, self.status, int(Status.NOT_FINITE))
-        self._accept_if_asked(at, finite)
+        self.accept_if_asked(at, finite)
         self.claim(at, at.reach == 0)
 
     def takes_first_order_steps(self) -> Mask:
@@ -108,10 +108,10 @@ class Progress(Yardsticks):
         self.length = pick(moved, trial.survey.length, self.length)
         self.note_scale(at, trial, moved)
         self.note_growth(at, moved)
-        if some(at.sizes > MOVED_OUT * self.start_sizes):
+        if self.has_moved_out(at.sizes):
             self._conclude(at, moved & self._exceeds(at, at.x, at.sizes, 1), DIVERGED)
             self._hand_over(moved & self.has_vanished(at))  # a tail would go on until it underflows
-        self._accept_if_asked(at, moved)
+        self.accept_if_asked(at, moved)
 
     def after_first_order_step(self, at: Iterate, trial: Trial, moved: Mask) -> None:
         stepped = self.iterations.astype(bool)
@@ -139,7 +139,9 @@ class Progress(Yardsticks):
         """Reaching a foreseen minimum is a claim, if the gradient there makes a step needless."""
         stiffness = np.minimum.reduce(curvatures * at.sizes**2, 1)
         left = np.where(arrived, at.reach / stiffness, np.nan)
-        self.begin_growth_anew(at, left <= self.precision.tolerance**0.5)  # that was no tail
+        # The way there was no tail, and no flat stretch.
+        self.begin_growth_anew(at, is_near := left <= self.precision.tolerance**0.5)
+        self.softest = pick(is_near, stiffness, self.softest)
         self.after_first_order_step(at, trial, moved)
         is_there = left <= max(_NEEDLESS * self.tolerance, 4 * at.problem.eps)
         self.length = np.fmin(left, self.length)
@@ -250,6 +252,10 @@ class Progress(Yardsticks):
         self.idle, self.short_steps = self.idle * ~moved, self.short_steps * ~moved
         self._forget_slopes(moved)
 
+    def needs_nudge(self, at: Iterate) -> Mask:
+        """A first step that leaves the start's symmetry spares a search for saddles at the end."""
+        return (self.iterations == 0) & (self.leaves_saddles and at.space.is_pairs)
+
     def may_be_on_saddle(self) -> Mask:
         return ~self.explored & self.leaves_saddles & (self.strict | (self.iterations == 0))
 
@@ -269,7 +275,7 @@ class Progress(Yardsticks):
             self.verdict = np.where(doubted, status, self.verdict)
             self._hand_over(doubted)
 
-    def _accept_if_asked(self, at: Iterate, wanted: Mask) -> None:
+    def accept_if_asked(self, at: Iterate, wanted: Mask) -> None:
         """The user's own criteria need no confirming."""
         if self.needs_gradient_norm:
             enough = wanted & (at.gradient_norm <= self.tolerance_grad)

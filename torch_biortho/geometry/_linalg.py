@@ -1,10 +1,15 @@
 """Dense helpers that never wait for the device."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
 # From this size LAPACK solves row-major systems about 30% faster from the right.
 _SOLVE_FROM_RIGHT = 48
+# Noise up to this size is kept, since every solve asks, and seeding takes longer than drawing.
+_KEPT_NOISE = 4096
 
 
 def identity(like: Tensor) -> Tensor:
@@ -14,9 +19,16 @@ def identity(like: Tensor) -> Tensor:
 
 def fixed_noise(size: int, seed: int, like: Tensor) -> Tensor:
     """Normal numbers that are the same on every device, and not from the global random stream."""
+    noise = torch.from_numpy((_kept_noise if size <= _KEPT_NOISE else _noise)(size, seed))
+    return noise.to(like.device, like.dtype, non_blocking=True, copy=True)
+
+
+def _noise(size: int, seed: int) -> np.ndarray:
     generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(size, generator=generator, dtype=torch.float32, device="cpu")
-    return noise.to(like.device, like.dtype, non_blocking=True)
+    return torch.randn(size, generator=generator, dtype=torch.float32, device="cpu").numpy()
+
+
+_kept_noise = functools.lru_cache(maxsize=16)(_noise)
 
 
 def solve(A: Tensor, B: Tensor) -> Tensor:

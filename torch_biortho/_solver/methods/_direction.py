@@ -26,6 +26,10 @@ class Direction(Rows, abc.ABC):
     def restart(self, at: Iterate, wanted: Mask) -> None:
         """Drop what earlier steps have taught."""
 
+    def foresee(self, at: Iterate, trial: Trial, searching: Mask) -> tuple[Mask, Mask]:
+        """Who needs no search, by this trial's secants: those that take it, and those that jump."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
         """The dot products that `turn` needs on the host, after the step to `last`."""

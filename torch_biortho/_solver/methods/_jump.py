@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, cached, pick
+from .._rows import Mask, Numbers, Rows, cached, pick, rows_of
 
 
 @dataclass
@@ -19,6 +19,10 @@ class Jump(Rows):
     slope: Numbers = cached()  # its linear part
     is_minimum: Mask = cached()
     curvatures: Numbers = cached()  # (rows, pieces)
+
+    def joined_by(self, other: "Jump") -> "Jump":
+        rows = rows_of(other.wanted)
+        return self.put(rows, other.take(rows))
 
     def attempt(self, at: Iterate, direction: Tensor, t: Numbers, active: Mask) -> Trial:
         """The other problems take their steps. These get the slopes of a path that ends level."""

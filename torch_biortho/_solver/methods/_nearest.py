@@ -4,12 +4,14 @@ One gradient and the two curvatures give the distance's target. So a step that w
 evaluation, and a round may take all the steps, which on small pairs cost less than its other work.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
-from .._iterate import Iterate
-from .._rows import Mask, Numbers, Rows, cached, pick, rows_of, some
-from ..spaces import Distance, Space
+from .._iterate import Iterate, Trial
+from .._rows import Mask, Numbers, Rows, cached, choose, dot, pick, read, rows_of, some
+from ..spaces import Space
 from ._jump import Jump
 
 # A step may be so many times as long as the last one should have been. More overshoots in a valley.
@@ -28,6 +30,16 @@ LONGEST_PATH = 50
 _MOST_ERROR = 1e-4
 # Rescaling may raise ‖X‖‖Y‖ by this factor. An ill-conditioned pair is slow to turn its vectors.
 _MOST_GROWTH = 2.0
+# A start keeps this share of a trial that rose, which is far enough to reveal a saddle.
+_LEAST_SHARE = 0.01
+
+
+class Start(NamedTuple):
+    """Where a path goes on from, which it may overwrite, and the way there from the iterate."""
+
+    x: Tensor
+    egrad: Tensor  # at the iterate
+    sums: Numbers  # (2, rows): the loss's change, and its linear part
 
 
 class Path(Rows):
@@ -40,38 +52,54 @@ class Path(Rows):
     space: Space = cached()  # for factors of its own
     curvatures: Numbers = cached()  # (rows, 2)
     room: Numbers = cached()
-    length: Numbers = cached()  # of the last step
-    unfactorised: Numbers = cached()  # the same, or 0 if a trial has failed since
+    length: Numbers = cached()  # of the last trial
+    unfactorised: Numbers = cached()  # of all trials since the factors were renewed
     trials: np.ndarray = cached()
 
-    def __init__(self, at: Iterate, model: Distance, wanted: Mask) -> None:
-        rows = len(wanted)
+    def __init__(self, at: Iterate, trial: Trial, wanted: Mask) -> None:
+        """For the distances that this trial shows."""
+        assert trial.secants is not None
+        at.space.refresh(at.x, everyone=True)
         self.goes_on, self.space = wanted, at.space.with_own_factors()
-        self.curvatures, self.room = model.curvatures.T, model.room
-        self.length, self.unfactorised = np.ones(rows), np.zeros(rows)
-        self.trials = np.zeros(rows, np.int64)
+        self.curvatures, self.unfactorised = trial.secants[:2].T, trial.survey.length
+        self.room = _next_room(trial.secants[2], trial.change, trial.t * trial.first_slope)
+        self.length, self.trials = np.ones(len(wanted)), np.zeros(len(wanted), np.int64)
 
     def joined_by(self, other: "Path") -> "Path":
         rows = rows_of(other.goes_on)
         return self.put(rows, other.take(rows))
 
-    def follow(self, at: Iterate, egrad: Tensor, wanted: Mask, to_end: bool) -> Jump:
-        """From the iterate, which has this gradient, to the path's end or else for one step."""
+    def start_along(self, at: Iterate, trial: Trial, wanted: Mask) -> Start:
+        """The trial, or if that rose, a point on the way there, which keeps the step's nudge."""
+        egrad, sums = trial.move.egrad, np.array([trial.change, trial.t * trial.first_slope])
+        if not some(rose := wanted & (trial.change >= 0)):
+            return Start(trial.x.clone(), egrad, sums * at.scale)
+        share = np.maximum(0.5 / (1 - sums[0] / sums[1]), _LEAST_SHARE)
+        x = choose(rose, at.space.advance(at.x, trial.move.step, share, rose)[1], trial.x, True)
+        halves = (chord := x - at.x).view(len(x), 2, -1)
+        slope, squares = read(dot(chord, egrad), dot(halves, halves))
+        return Start(x, egrad, np.array([slope + (self.curvatures * squares).sum(1) / 2, slope]))
+
+    def follow(self, at: Iterate, start: Start, wanted: Mask, to_end: bool) -> Jump:
+        """To the path's end, or else to its first step that is no higher than the iterate."""
         assert self.space.kernels is not None
-        x, target = at.x.clone(), self.space.kernels.target(at.x, egrad, *self.curvatures.T)
+        x, egrad, sums = start
+        target = self.space.kernels.target(at.x, egrad, *self.curvatures.T)
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
-        going, moved, sums = wanted, np.zeros(len(wanted), bool), np.zeros((2, len(wanted)))
+        going, moved = wanted, np.zeros(len(wanted), bool)
         if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
-            moved, sums = self._leap(x, target, fresh, noise, needless)
-            going = going & (self.goes_on if to_end else ~moved)
+            moved, table = self._leap(x, target, fresh, noise, needless)
+            sums, going = sums + table, going & (self.goes_on if to_end else ~moved)
         if self.space.can_rescale and some(fresh := wanted & (self.trials == 0)):
-            moved, sums = self._rescale(x, target, fresh, noise)
+            moved, table = self._rescale(x, target, fresh, noise)
+            sums = sums + table
         while some(going):
             at.problem.check_time()
             fell, table = self._step(x, target, going, noise, needless)
-            moved, sums = moved | fell, sums + table
-            going = going & self.goes_on if to_end else going & self.goes_on & ~fell
-        change, slope = sums / at.scale
+            moved, sums, going = moved | fell, sums + table, going & self.goes_on
+            if not to_end:
+                going = going & ~(fell & (sums[0] <= noise))
+        moved, (change, slope) = moved & (sums[0] <= noise), sums / at.scale
         return Jump(moved, x, change, slope, ~self.goes_on, self.curvatures / at.scale[:, None])
 
     def _leap(
@@ -92,23 +120,30 @@ class Path(Rows):
         """As `_step`, to the best singular values for the vectors that X has."""
         table = self.space.rescale(x, target, *self.curvatures.T, noise, going, _MOST_GROWTH)
         fell = going & (table[0] <= noise) & (table[2] <= _MOST_GROWTH)
+        self.unfactorised = self.unfactorised * ~going
         return fell, pick(fell, table[:2], 0.0)
 
     def _step(
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
         """Moves x in place. Returns who moved, and the change and the slope of each move."""
-        left = np.minimum(np.maximum(self.length / 10, _LEAST_LEFT), _MOST_LEFT)
-        given = (self.unfactorised, *self.curvatures.T, self.room, left, noise, going)
+        left = (self.length / 10).clip(_LEAST_LEFT, _MOST_LEFT)
+        stale = self.unfactorised > self.space.factor_tolerance
+        given = (stale, *self.curvatures.T, self.room, left, noise, going)
         change, slope, used, length = table = self.space.approach(x, target, *given)
         # These masks mostly hold for all, since an ended path has only zeros, and no state to keep.
         is_sound, is_due = change <= noise, going | ~self.goes_on
-        # The step should have ended at the minimum of the parabola with that slope and change.
-        best = np.fmax(0.5 / np.maximum(1 - change / slope, 0.5 / _MOST_MULTIPLE), _LEAST_MULTIPLE)
-        rate = np.minimum(np.maximum(np.square(length / self.length), left), 1.0)
-        self.room = pick(is_due, used * np.square(WIDENING * best), self.room)
-        self.length, self.trials = pick(is_due & is_sound, length, self.length), self.trials + going
-        self.unfactorised = pick(is_due, pick(is_sound, length, 0.0), self.unfactorised)
-        is_worthwhile = pick(is_sound, length * rate, length) > needless
-        self.goes_on = pick(is_due, is_worthwhile & (self.trials < LONGEST_PATH), self.goes_on)
+        rate = np.maximum(np.square(length / self.length), left)
+        way = np.where(stale, length, self.unfactorised + length)
+        self.room = pick(is_due, _next_room(used, change, slope), self.room)
+        self.length, self.trials = pick(is_due, length, self.length), self.trials + going
+        self.unfactorised = pick(is_due, way, self.unfactorised)
+        goes_on = (length * rate > needless) & (self.trials < LONGEST_PATH)
+        self.goes_on = pick(is_due, goes_on, self.goes_on)
         return going & is_sound, pick(is_sound, table[:2], 0.0)
+
+
+def _next_room(used: Numbers, change: Numbers, slope: Numbers) -> Numbers:
+    """A step should have ended at the minimum of the parabola with its slope and change."""
+    bend = (1 - change / slope).clip(0.5 / _MOST_MULTIPLE, 0.5 / _LEAST_MULTIPLE)
+    return used * np.square(WIDENING / 2 / bend)

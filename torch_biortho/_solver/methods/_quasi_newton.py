@@ -51,7 +51,7 @@ class QuasiNewton(Direction):
         slots = self._slots
         self.S, self.Y = (x.new_zeros(len(x), slots, x.shape[1]) for _ in range(2))
         self.R_inverse, self.sy = x.new_zeros(len(x), slots, slots), x.new_zeros(len(x), 1, slots)
-        fits = slots <= KERNEL_HISTORY
+        fits = 0 < slots <= KERNEL_HISTORY
         self._loops = kernels_for(1, x.shape[1], x.dtype, x.device) if fits else None
 
     def restart(self, at: Iterate, wanted: Mask) -> None:

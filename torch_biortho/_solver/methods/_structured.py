@@ -13,7 +13,7 @@ import numpy as np
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, cached, every, pick, read, some
 from ..spaces import Distance
-from ._nearest import WIDENING, Path
+from ._nearest import WIDENING, Path, Start
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
@@ -38,22 +38,37 @@ class Structured(QuasiNewton):
         super().__init__(at, 0)
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
         self._skips_steps = skips_steps
-        self.path, self.may_find_path = None, np.full(len(at.x), at.space.can_approach)
-        self._exact_share = 1 - _EXACT * at.problem.eps
-        if at.space.can_approach:  # elsewhere, asking would be another wait for the device
-            at.sparing_share = self._exact_share
+        self.path, self.may_find_path = None, np.ones(len(at.x), bool)
+        # Without the kernels, asking would be another wait for the device.
+        if at.space.can_approach and at.space.has_newton_step:
+            at.exact_share = 1 - _EXACT * at.problem.eps
 
     def restart(self, at: Iterate, wanted: Mask) -> None:
         super().restart(at, wanted)
         at.note_modelled(wanted, np.zeros_like(wanted))
         self._leave_path(wanted)
 
+    def foresee(self, at: Iterate, trial: Trial, searching: Mask) -> tuple[Mask, Mask]:
+        if some(exact := searching & at.shows_distance(trial.secants)):
+            is_sound = np.isfinite(trial.change) & (trial.first_slope < 0)
+            exact &= is_sound & self.may_find_path & (self.pairs == 0)
+        if not some(exact):
+            return exact, exact
+        path, self.may_find_path = Path(at, trial, exact), self.may_find_path ^ exact
+        self.path = path if self.path is None else self.path.joined_by(path)
+        taking = exact & (trial.change < 0) & (not self._skips_steps)
+        if some(jumping := exact ^ taking):
+            jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
+            at.note_modelled(jumping, jumping)
+        return taking, jumping
+
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
         if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
             return super().products(at, last, wanted)
         needs_history = not every(fresh) and some(wanted & ~fresh)
         of_lbfgs = super().products(at, last, wanted) if needs_history else []
-        return [at.space.secants(at.x, last.move), *of_lbfgs]
+        secants = at.space.secants(at.x, last.move) if last.secants is None else last.secants
+        return [secants, *of_lbfgs]
 
     def turn(
         self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
@@ -74,16 +89,18 @@ class Structured(QuasiNewton):
         return t
 
     def _step_by_model(self, at: Iterate, last: Trial, secants: Numbers, wanted: Mask) -> None:
-        exact = wanted & self.may_find_path & (secants[-1] >= self._exact_share)
-        if some(exact):
-            path = Path(at, _model(at, last, secants), exact)
-            self.path = path if self.path is None else self.path.joined_by(path)
-            self.may_find_path = self.may_find_path ^ exact
         if self.path is not None and some(following := wanted & self.path.goes_on):
-            self.jump = self.path.follow(at, last.move.next_egrad, following, self._skips_steps)
-            wanted = wanted ^ self.jump.wanted
+            here = Start(at.x.clone(), last.move.next_egrad, np.zeros((2, len(wanted))))
+            wanted = wanted ^ self._follow(at, here, following)
         if some(wanted):
             self.vector = at.space.newton_step(at.x, _model(at, last, secants), wanted, self.vector)
+
+    def _follow(self, at: Iterate, start: Start, wanted: Mask) -> Mask:
+        """Returns those of these problems that jump in the next round."""
+        assert self.path is not None
+        jump = self.path.follow(at, start, wanted, self._skips_steps)
+        self.jump = jump if self.jump is None else self.jump.joined_by(jump)
+        return jump.wanted
 
     def _leave_path(self, wanted: Mask) -> None:
         if self.path is not None:

@@ -134,8 +134,8 @@ class Compiled(Pairs):
         other.P, other.Q, other.weights = self._copied_factors()
         return other
 
-    def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
-        given = (x, self.P, self.Q, self.weights, target, moved > self.factor_tolerance, *limits)
+    def approach(self, x: Tensor, target: Tensor, *limits: np.ndarray) -> Numbers:
+        given = (x, self.P, self.Q, self.weights, target, *limits)
         return self.kernels.approach(*given, TOWARDS_POLE, _ROUGHER * self.factor_tolerance)
 
     def rescale(self, x: Tensor, target: Tensor, *limits: Any) -> Numbers:

@@ -101,6 +101,8 @@ class Space(MetricChoice, Extent, abc.ABC):
     has_nearest = can_rescale = False
     # Whether it has `approach`: to finish that, or since a step costs far less than a round.
     can_approach = False
+    # How far from orthogonal an iteration for a pair's factors may leave the rows of PᴴX.
+    factor_tolerance = 0.0
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
     # Whether kernels take its steps, so that the host knows at once if one was cut short.
@@ -310,8 +312,8 @@ class Space(MetricChoice, Extent, abc.ABC):
         """A copy in which `approach` leaves this one's factors alone. It costs less than `take`."""
         raise NotImplementedError
 
-    def approach(self, x: Tensor, target: Tensor, moved: Numbers, *limits: np.ndarray) -> Numbers:
-        """The kernel of that name, with its arguments from a to wanted, after a step so long."""
+    def approach(self, x: Tensor, target: Tensor, *limits: np.ndarray) -> Numbers:
+        """The kernel of that name, with its arguments from stale to wanted."""
         raise NotImplementedError
 
     def rescale(self, x: Tensor, target: Tensor, *limits: Any) -> Numbers:
