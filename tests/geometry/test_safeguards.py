@@ -5,6 +5,7 @@ import torch
 from oracles import conditioned_pair, widen
 
 import torch_biortho as tb
+from torch_biortho import geometry
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
@@ -23,3 +24,13 @@ def test_the_invariant_metric_survives_grams_that_round_to_indefinite(dtype, con
     squared_norms = widen(tb.Biorthogonal("invariant").inner(points, points))
     assert squared_norms.min() > 3.5
     assert squared_norms.max() < 6.1
+
+
+@pytest.mark.parametrize("size", [6, 5000])
+def test_fixed_noise_is_the_same_after_a_caller_has_changed_it(size):
+    like = torch.zeros(1, dtype=torch.float32)
+    first = geometry.fixed_noise(size, 3, like)
+    expected = first.clone()
+    first.zero_()
+    assert torch.equal(geometry.fixed_noise(size, 3, like), expected)
+    assert not torch.equal(geometry.fixed_noise(size, 4, like), expected)

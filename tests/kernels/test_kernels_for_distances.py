@@ -66,6 +66,9 @@ def test_an_approach_is_newtons_step_on_the_distance(shape, dtype, build, monkey
     assert relative_error((moved - x)[wanted], (end - x)[wanted]) < 1e-3
     for found, numbers in zip(table, expected):
         assert relative_error(found[wanted], numbers[wanted].double()) < 1e-3
+    (_, Y), (U, _) = (tb.unpack(pairs.shaped(v, (21, 2, *shape))) for v in (x, moved - x))
+    distortion = torch.linalg.matrix_norm(Y @ U) * (shape[0] == shape[1])
+    torch.testing.assert_close(table[4], distortion.double(), rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)

@@ -23,7 +23,7 @@ class Comparisons(Rows):
     modelled: Mask = cached()  # whether it is Newton's step, which needs no metric
 
     # The share of a trial's secant that an exact distance explains, if the method looks for one.
-    exact_share: float | None = None
+    exact_share = np.inf
 
     def __init__(self, space: Space, rows: int) -> None:
         self.space, self.trials = space, np.zeros(rows, np.int64)
@@ -49,13 +49,12 @@ class Comparisons(Rows):
         if self.space.is_weighted:
             self._count_afresh(grown)
 
-    def shows_distance(self, secants: Numbers | None) -> Mask:
-        assert secants is not None and self.exact_share is not None
+    def shows_distance(self, secants: Numbers) -> Mask:
         return secants[-1] >= self.exact_share
 
     def _secants(self, x: Tensor, move: Move, active: Mask) -> Numbers | None:
         """Of a first trial or of Newton's step, if it may show a distance."""
-        if self.exact_share is None or not some(active & (self.modelled | (self.trials == 0))):
+        if self.exact_share > 1 or not some(active & (self.modelled | (self.trials == 0))):
             return None
         return self.space.secants(x, move)
 

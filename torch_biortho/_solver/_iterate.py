@@ -196,8 +196,8 @@ class Iterate(Comparisons):
         if not (every(active) and every(np.isfinite(change * t * slope))):
             usable = active & np.isfinite(change * t) & (np.isfinite(slope) | (change > 0))
             change = np.where(usable, change, np.nan)
-        numbers = (change, first_slope, slope, compared, secants)
-        return Trial(t, x, losses, egrad, e, move, survey, *numbers)
+        found = (survey, change, first_slope, slope, compared, secants)
+        return Trial(t, x, losses, egrad, e, move, *found)
 
     def is_quadratic(self, trial: Trial, wanted: Mask) -> Mask:
         """Whether the slopes at the two ends of a long step give the loss's change."""

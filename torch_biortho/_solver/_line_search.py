@@ -95,7 +95,9 @@ class LineSearch(Rows):
             occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
             at.consider_learning(trial.x, trial.egrad, occasion)
         switched = at.move_to(trial, moved)
-        if has_arrivals := jump is not None and some(arrived := moved & jump.wanted & jump.is_minimum):
+        if has_arrivals := jump is not None and some(
+            arrived := moved & jump.wanted & jump.is_minimum
+        ):
             progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
             if not some(running := moved & (progress.status == RUNNING)):
                 return running

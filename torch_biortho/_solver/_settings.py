@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ._iterate import Iterate
-from .methods import LONGEST_PATH, RULES, Conjugate, Direction, QuasiNewton, Structured
+from .methods import RULES, USUAL_PATH, Conjugate, Direction, Pace, QuasiNewton, Structured
 
 DEFAULT_RULE = "hestenes-stiefel"
 DEFAULT_HISTORY = 10
@@ -14,7 +14,7 @@ DEFAULT_INNER = 200
 METRICS = ("auto", "euclidean", "invariant", "relative")
 # "auto" shortens a huge problem's history to this many entries, but not below so many steps.
 _HISTORY_ENTRIES, _SHORTEST_HISTORY = 2**24, 2
-# A batch of so many distances skips steps. Fewer would save milliseconds, and lose their history.
+# So many distances skip all their steps. Fewer would save milliseconds, and lose their history.
 _LARGE_BATCH = 64
 
 
@@ -34,9 +34,16 @@ def _quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 
 def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
     affordable = _HISTORY_ENTRIES // (2 * at.space.size)
-    counts_steps = settings.is_watched or settings.max_iter <= LONGEST_PATH
-    skips_steps = len(at.x) >= _LARGE_BATCH and not counts_steps
-    return Structured(at, min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY), skips_steps)
+    history_size = min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY)
+    return Structured(at, history_size, _pace(len(at.x), settings))
+
+
+def _pace(problems: int, settings: "Settings") -> Pace:
+    """A callback sees every step, and a low limit counts each."""
+    most = max(settings.max_iter, USUAL_PATH)
+    if settings.is_watched or most == USUAL_PATH:
+        return Pace(most, most)
+    return Pace(0 if problems >= _LARGE_BATCH else USUAL_PATH, most)
 
 
 METHODS = {

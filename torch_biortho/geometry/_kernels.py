@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 19
+_INTERFACE = 20
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -93,8 +93,9 @@ class Kernels:
     # (x, egrad, a, b) -> where the distance with this gradient and these curvatures is 0
     target: Callable[..., Tensor]
     # (x, P, Q, weights, target, stale, a, b, room, left, ceiling, wanted, share of the way to the
-    # pole, tolerance) -> the change, the slope, the room used and the length of that step, for the
-    # distance to the target. It renews stale factors first, and moves x if the change allows.
+    # pole, tolerance) -> the change, the slope, the room used, the length and the distortion of
+    # that step, for the distance to the target. It renews stale factors first, and moves x if the
+    # change allows.
     approach: Callable[..., np.ndarray]
     # For real square pairs of 2 to 10 rows. (x, P, Q, weights, target, a, b, ceiling, wanted,
     # most growth, tolerance) -> the change, the slope and the growth of ‖X‖‖Y‖ in a move to the

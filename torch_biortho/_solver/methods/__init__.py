@@ -4,18 +4,19 @@ from ._conjugate import RULES, Conjugate
 from ._direction import Direction
 from ._jump import Jump
 from ._krylov import Hessian
-from ._nearest import LONGEST_PATH
+from ._nearest import USUAL_PATH, Pace
 from ._quasi_newton import QuasiNewton
 from ._structured import Structured
 from ._trust_region import TrustRegion
 
 __all__ = [
-    "LONGEST_PATH",
     "RULES",
+    "USUAL_PATH",
     "Conjugate",
     "Direction",
     "Hessian",
     "Jump",
+    "Pace",
     "QuasiNewton",
     "Structured",
     "TrustRegion",

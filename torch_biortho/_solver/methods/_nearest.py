@@ -23,8 +23,9 @@ _LEAST_LEFT, _MOST_LEFT = 1e-4, 0.03
 # The path ends where its next step would be shorter than this, or than rounding. That is well
 # within the default tolerance, since one problem that falls short costs its whole batch a round.
 _NEEDLESS = 1e-11
-# It also ends after so many trials.
-LONGEST_PATH = 50
+# Most paths end within so many trials. A longer one is in a curved valley, or else rounding is all
+# that its steps change: more than this many times their slope.
+USUAL_PATH, _ROUNDING = 50, 10
 # The dual's answer is within its squared error of the global minimum. One with more than this may
 # be near a saddle instead, and has lost the nudge that would lead off it.
 _MOST_ERROR = 1e-4
@@ -32,6 +33,13 @@ _MOST_ERROR = 1e-4
 _MOST_GROWTH = 2.0
 # A start keeps this share of a trial that rose, which is far enough to reveal a saddle.
 _LEAST_SHARE = 0.01
+
+
+class Pace(NamedTuple):
+    """A path's trials: how many of the first the loss gets to see, and how many it has in all."""
+
+    seen: int
+    most: int
 
 
 class Start(NamedTuple):
@@ -53,15 +61,15 @@ class Path(Rows):
     curvatures: Numbers = cached()  # (rows, 2)
     room: Numbers = cached()
     length: Numbers = cached()  # of the last trial
-    unfactorised: Numbers = cached()  # of all trials since the factors were renewed
+    distortion: Numbers = cached()  # by all trials since the factors were renewed
     trials: np.ndarray = cached()
 
-    def __init__(self, at: Iterate, trial: Trial, wanted: Mask) -> None:
+    def __init__(self, at: Iterate, trial: Trial, wanted: Mask, pace: Pace) -> None:
         """For the distances that this trial shows."""
         assert trial.secants is not None
-        at.space.refresh(at.x, everyone=True)
         self.goes_on, self.space = wanted, at.space.with_own_factors()
-        self.curvatures, self.unfactorised = trial.secants[:2].T, trial.survey.length
+        self.curvatures, self._pace = trial.secants[:2].T, pace
+        self.distortion = np.full(len(wanted), np.inf)
         self.room = _next_room(trial.secants[2], trial.change, trial.t * trial.first_slope)
         self.length, self.trials = np.ones(len(wanted)), np.zeros(len(wanted), np.int64)
 
@@ -76,12 +84,15 @@ class Path(Rows):
             return Start(trial.x.clone(), egrad, sums * at.scale)
         share = np.maximum(0.5 / (1 - sums[0] / sums[1]), _LEAST_SHARE)
         x = choose(rose, at.space.advance(at.x, trial.move.step, share, rose)[1], trial.x, True)
+        return Start(x, egrad, self._sums_to(x, at, egrad))
+
+    def _sums_to(self, x: Tensor, at: Iterate, egrad: Tensor) -> Numbers:
         halves = (chord := x - at.x).view(len(x), 2, -1)
         slope, squares = read(dot(chord, egrad), dot(halves, halves))
-        return Start(x, egrad, np.array([slope + (self.curvatures * squares).sum(1) / 2, slope]))
+        return np.array([slope + (self.curvatures * squares).sum(1) / 2, slope])
 
-    def follow(self, at: Iterate, start: Start, wanted: Mask, to_end: bool) -> Jump:
-        """To the path's end, or else to its first step that is no higher than the iterate."""
+    def follow(self, at: Iterate, start: Start, wanted: Mask) -> Jump:
+        """To the next point that the loss is to see, which is no higher than the iterate."""
         assert self.space.kernels is not None
         x, egrad, sums = start
         target = self.space.kernels.target(at.x, egrad, *self.curvatures.T)
@@ -89,7 +100,7 @@ class Path(Rows):
         going, moved = wanted, np.zeros(len(wanted), bool)
         if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
             moved, table = self._leap(x, target, fresh, noise, needless)
-            sums, going = sums + table, going & (self.goes_on if to_end else ~moved)
+            sums, going = sums + table, going & (~moved if self._pace.seen else self.goes_on)
         if self.space.can_rescale and some(fresh := wanted & (self.trials == 0)):
             moved, table = self._rescale(x, target, fresh, noise)
             sums = sums + table
@@ -97,8 +108,10 @@ class Path(Rows):
             at.problem.check_time()
             fell, table = self._step(x, target, going, noise, needless)
             moved, sums, going = moved | fell, sums + table, going & self.goes_on
-            if not to_end:
-                going = going & ~(fell & (sums[0] <= noise))
+            if self._pace.seen:
+                going = going & ~(fell & (sums[0] <= noise) & (self.trials <= self._pace.seen))
+        if some(began_higher := moved & (start.sums[0] > 0)):  # so the steps' changes cancel
+            sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)
         moved, (change, slope) = moved & (sums[0] <= noise), sums / at.scale
         return Jump(moved, x, change, slope, ~self.goes_on, self.curvatures / at.scale[:, None])
 
@@ -111,7 +124,7 @@ class Path(Rows):
         change, _, error = table = self.space.kernels.nearest(*given)
         fell = going & (change <= noise) & (error <= _MOST_ERROR)
         self.goes_on = self.goes_on & ~(fell & (error <= needless))
-        self.unfactorised, self.trials = np.where(fell, 1.0, self.unfactorised), self.trials + going
+        self.trials = self.trials + going
         return fell, pick(fell, table[:2], 0.0)
 
     def _rescale(
@@ -120,7 +133,7 @@ class Path(Rows):
         """As `_step`, to the best singular values for the vectors that X has."""
         table = self.space.rescale(x, target, *self.curvatures.T, noise, going, _MOST_GROWTH)
         fell = going & (table[0] <= noise) & (table[2] <= _MOST_GROWTH)
-        self.unfactorised = self.unfactorised * ~going
+        self.distortion = np.where(going, 0.0, self.distortion)
         return fell, pick(fell, table[:2], 0.0)
 
     def _step(
@@ -128,17 +141,20 @@ class Path(Rows):
     ) -> tuple[Mask, Numbers]:
         """Moves x in place. Returns who moved, and the change and the slope of each move."""
         left = (self.length / 10).clip(_LEAST_LEFT, _MOST_LEFT)
-        stale = self.unfactorised > self.space.factor_tolerance
+        stale = self.distortion >= self.space.patience
         given = (stale, *self.curvatures.T, self.room, left, noise, going)
-        change, slope, used, length = table = self.space.approach(x, target, *given)
+        change, slope, used, length, distortion = table = self.space.approach(x, target, *given)
         # These masks mostly hold for all, since an ended path has only zeros, and no state to keep.
         is_sound, is_due = change <= noise, going | ~self.goes_on
         rate = np.maximum(np.square(length / self.length), left)
-        way = np.where(stale, length, self.unfactorised + length)
+        distortion = pick(stale, distortion, self.distortion + distortion)
         self.room = pick(is_due, _next_room(used, change, slope), self.room)
         self.length, self.trials = pick(is_due, length, self.length), self.trials + going
-        self.unfactorised = pick(is_due, way, self.unfactorised)
-        goes_on = (length * rate > needless) & (self.trials < LONGEST_PATH)
+        self.distortion = pick(is_due, distortion, self.distortion)
+        goes_on = length * rate > needless
+        if some(is_long := self.trials >= USUAL_PATH):
+            is_rounding = -slope <= np.minimum(noise, np.abs(change) / _ROUNDING)
+            goes_on &= ~(is_long & is_rounding) & (self.trials < self._pace.most)
         self.goes_on = pick(is_due, goes_on, self.goes_on)
         return going & is_sound, pick(is_sound, table[:2], 0.0)
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, cached, every, pick, read, some
 from ..spaces import Distance
-from ._nearest import WIDENING, Path, Start
+from ._nearest import WIDENING, Pace, Path, Start
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
@@ -33,11 +33,10 @@ class Structured(QuasiNewton):
     # Only once, since a loss may be a distance in places and not on the whole way.
     may_find_path: Mask = cached()
 
-    def __init__(self, at: Iterate, history_size: int, skips_steps: bool) -> None:
-        """With `skips_steps`, a path is evaluated only at its end."""
+    def __init__(self, at: Iterate, history_size: int, pace: Pace) -> None:
         super().__init__(at, 0)
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
-        self._skips_steps = skips_steps
+        self._pace = pace
         self.path, self.may_find_path = None, np.ones(len(at.x), bool)
         # Without the kernels, asking would be another wait for the device.
         if at.space.can_approach and at.space.has_newton_step:
@@ -49,14 +48,15 @@ class Structured(QuasiNewton):
         self._leave_path(wanted)
 
     def foresee(self, at: Iterate, trial: Trial, searching: Mask) -> tuple[Mask, Mask]:
+        assert trial.secants is not None
         if some(exact := searching & at.shows_distance(trial.secants)):
             is_sound = np.isfinite(trial.change) & (trial.first_slope < 0)
             exact &= is_sound & self.may_find_path & (self.pairs == 0)
         if not some(exact):
             return exact, exact
-        path, self.may_find_path = Path(at, trial, exact), self.may_find_path ^ exact
+        path, self.may_find_path = Path(at, trial, exact, self._pace), self.may_find_path ^ exact
         self.path = path if self.path is None else self.path.joined_by(path)
-        taking = exact & (trial.change < 0) & (not self._skips_steps)
+        taking = exact & (trial.change < 0) & (self._pace.seen > 0)
         if some(jumping := exact ^ taking):
             jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
             at.note_modelled(jumping, jumping)
@@ -98,7 +98,7 @@ class Structured(QuasiNewton):
     def _follow(self, at: Iterate, start: Start, wanted: Mask) -> Mask:
         """Returns those of these problems that jump in the next round."""
         assert self.path is not None
-        jump = self.path.follow(at, start, wanted, self._skips_steps)
+        jump = self.path.follow(at, start, wanted)
         self.jump = jump if self.jump is None else self.jump.joined_by(jump)
         return jump.wanted
 

@@ -50,8 +50,8 @@ class Pairs(Learning):
     travelled: Numbers = stored("travelled")  # the sum of those steps' distortions
 
     is_pairs = True
-    # The factors are renewed when `age` times `travelled` reaches this.
-    patience = 0.0
+    # How far from orthogonal an iteration for the factors may leave the rows of PᴴX.
+    factor_tolerance = 0.0
     table: ClassVar[dict[str, CoordinateMetric]]
     _pole: ClassVar[Callable[[Tensor, Tensor, float], Tensor | None]]
     _newton: ClassVar[Callable[..., Tensor]]

@@ -101,8 +101,8 @@ class Space(MetricChoice, Extent, abc.ABC):
     has_nearest = can_rescale = False
     # Whether it has `approach`: to finish that, or since a step costs far less than a round.
     can_approach = False
-    # How far from orthogonal an iteration for a pair's factors may leave the rows of PᴴX.
-    factor_tolerance = 0.0
+    # A pair's factors are renewed when `age` times `travelled` reaches this.
+    patience = 0.0
     # Those that do its matrix work, if torch does not.
     kernels: Kernels | None = None
     # Whether kernels take its steps, so that the host knows at once if one was cut short.

@@ -83,7 +83,7 @@ const Kernel kKernels[] = {
     {"secants", "pppp", "4", FLAT(secants), TINY(secants), WIDE(secants)},
     {"newton_step", "pffwptddddbt", "t", BOTH(newton_step), TINY(newton_step), WIDE(newton_step)},
     {"target", "ppdd", "p", FLAT(target)},
-    {"approach", "PFFWpbdddddass", "4", BOTH(approach), TINY(approach), WIDE(approach)},
+    {"approach", "PFFWpbdddddass", "5", BOTH(approach), TINY(approach), WIDE(approach)},
     {"rescale", "PFFWpdddass", "3", nullptr, nullptr, TINY(rescale)},
     {"nearest", "Ppdddas", "3", nullptr, nullptr, nullptr,
      IN_LANES(Wide, 1, lanes::kMostDualRows, nearest)},

@@ -425,8 +425,8 @@ void approach(const Pair<T>& x, Row& row) {
   x.retract(step, end), add<T>(chord, end, -1, point, 2 * half);
   const double change = inner(egrad, chord, 2 * half) + squares_of(chord) / 2;
   const double share = relative_length(chord, point, half);
+  row.report({change, slope, used, share, x.square() ? x.distortion(chord) : 0});
   if (change <= ceiling) std::copy_n(end, 2 * half, row.point_to_change<T>());
-  row.report({change, slope, used, share});
 }
 
 template <class T>

@@ -100,8 +100,7 @@ class Tiny {
     group.report({
         dot(old_E, direction), dot(E, heading), of_X, of_Y,
         larger(norm(chord.X) / of_X, norm(chord.Z) / of_Y),
-        entrywise(x.X, egrad.X) + entrywise(x.Z, egrad.Z), norm(E),
-        norm(product(adjoint(x.Z), chord.X)),
+        entrywise(x.X, egrad.X) + entrywise(x.Z, egrad.Z), norm(E), distortion(x, chord),
     });
   }
 
@@ -145,7 +144,9 @@ class Tiny {
     const Ambient end = retracted(x.X, A), chord = difference(end, x);
     const Number change = distance.slope(chord) + distance.squares(chord) / 2;
     move(point, change <= ceiling, end, x);
-    group.report({change, dot(E, A), distance.squares(pushed(x, A)), length_of(chord, x)});
+    group.report({
+        change, dot(E, A), distance.squares(pushed(x, A)), length_of(chord, x), distortion(x, chord),
+    });
   }
 
   // It has no namesake. Row i of PᴴX times d, and that of PᴴZ over d, leave XZᴴ as it is.
@@ -230,6 +231,10 @@ class Tiny {
 
   static Number length_of(const Ambient& v, const Ambient& x) {
     return root(larger_or_nan(dot(v.X, v.X) / dot(x.X, x.X), dot(v.Z, v.Z) / dot(x.Z, x.Z)));
+  }
+
+  static Number distortion(const Ambient& x, const Ambient& v) {
+    return norm(product(adjoint(x.Z), v.X));
   }
 
   // P is in the array `first`, and the weights are two further on.

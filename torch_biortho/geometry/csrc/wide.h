@@ -97,7 +97,7 @@ class Wide {
     any(~fell) ? group.write(point, 0, chosen(fell, end, at.x)) : group.write(point, 0, end);
     group.report({
         change, share * dot(egrad, a), share * share * dot(curvatures.data(), of_a.data(), 2),
-        relative_length(of_chord, of_x),
+        relative_length(of_chord, of_x), Number{},
     });
   }
 
