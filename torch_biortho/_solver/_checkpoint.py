@@ -11,7 +11,7 @@ from ._journal import Journal
 from ._migration import migrated, take_over_history
 from ._problem import Problem
 from ._report import Status
-from ._rows import every, read, rows_of, some
+from ._rows import every, read, some
 from ._run import Run
 from ._second_start import SecondStart
 from ._settings import METHODS, Settings
@@ -110,8 +110,7 @@ def resume(
             return fresh, None, None
         if not some(valid):  # merging would carry an old loss's learnt metric along for ever
             return fresh, None, None
-        renewed = rows_of(~valid)
-        run = run.put(renewed, fresh.take(renewed))
+        run = run.merged(~valid, fresh)
     run.at.restore()
     is_outdated = journal is None or some(paused & progress.second_order & ~valid)
     second = second and _resumed_second_start(problem, settings, second, x)

@@ -245,6 +245,7 @@ class Iterate(Comparisons):
         return switched
 
     def renew_gradient(self, moved: Mask) -> Mask:
+        """The rest of it."""
         space = self.space
         space.refresh(self.x, everyone=some(self.compares) and some(moved & self.compares))
         if some(rescaled := self._rescale(self.reach, moved, self._range)):

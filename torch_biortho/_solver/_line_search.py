@@ -68,12 +68,8 @@ class LineSearch(Rows):
         if trial.compared:  # only here, since a quadratic model knows the manifold's curvature
             gain = -trial.t * trial.first_slope
             at.score_slow_step(*trial.compared, gain * at.scale, at.reach * at.scale)
-        trial, taking = progress.within_bounds(at, trial), None
-        if trial.secants is not None and some(searching):
-            taking, jumping = self.direction.foresee(at, trial, searching)
-            searching = searching ^ taking ^ jumping
-        moved, failed = self._judge(at, trial, searching) if some(searching) else (searching,) * 2
-        moved = moved if taking is None else moved | taking
+        trial = progress.within_bounds(at, trial)
+        moved, failed = self._decide(at, trial, searching)
         again = failed & self.can_restart & progress.is_far() if some(failed) else failed
         if jump is not None:
             landed = jump.lands(at, trial)
@@ -95,12 +91,10 @@ class LineSearch(Rows):
             occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
             at.consider_learning(trial.x, trial.egrad, occasion)
         switched = at.move_to(trial, moved)
-        if has_arrivals := jump is not None and some(
-            arrived := moved & jump.wanted & jump.is_minimum
-        ):
+        if has_arrivals := jump is not None and some(arrived := jump.arrivals(moved)):
             progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
             if not some(running := moved & (progress.status == RUNNING)):
-                return running
+                return running  # none, so no direction is needed
         rescaled = at.renew_gradient(moved)
         norms = at.norms(some(switched), progress.needs_gradient_norm)
         table = read(*norms, *self.direction.products(at, trial, moved))
@@ -132,8 +126,20 @@ class LineSearch(Rows):
         self.t = pick(wanted, pick(np.isfinite(t), t, 1), self.t)
         self.refused, self.can_restart = self.refused * ~wanted, self.can_restart & ~wanted
 
-    def _judge(self, at: Iterate, trial: Trial, active: Mask) -> tuple[Mask, Mask]:
+    def _decide(self, at: Iterate, trial: Trial, searching: Mask) -> tuple[Mask, Mask]:
         """The problems that take their trial, and those for which no step will do."""
+        if not some(searching):
+            return searching, searching
+        if trial.secants is None:
+            return self._judge(at, trial, searching)
+        taking, jumping = self.direction.foresee(at, trial, searching)
+        if not some(searching := searching ^ taking ^ jumping):
+            return taking, searching
+        moved, failed = self._judge(at, trial, searching)
+        return moved | taking, failed
+
+    def _judge(self, at: Iterate, trial: Trial, active: Mask) -> tuple[Mask, Mask]:
+        """The same, by Wolfe's conditions."""
         t, unit = trial.t, -trial.first_slope
         value, slope, noise = trial.change / unit, trial.slope / unit, at.noise / unit
         ceiling, descends = -_ARMIJO * t, unit > 0.0

@@ -125,6 +125,10 @@ class Rows:
         """A copy in which `part` replaces these problems."""
         return _combine([self, part], lambda old, new: _put(old, index, new))
 
+    def merged(self: R, wanted: Mask, other: R) -> R:
+        """A copy that has these problems from another state of the same batch."""
+        return self.put(rows := rows_of(wanted), other.take(rows))
+
     @staticmethod
     def joined(parts: Sequence[R]) -> R:
         """The problems of all the parts, in their order."""

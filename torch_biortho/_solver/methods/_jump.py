@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, cached, pick, rows_of
+from .._rows import Mask, Numbers, Rows, cached, pick
 
 
 @dataclass
@@ -19,10 +19,6 @@ class Jump(Rows):
     slope: Numbers = cached()  # its linear part
     is_minimum: Mask = cached()
     curvatures: Numbers = cached()  # (rows, pieces)
-
-    def joined_by(self, other: "Jump") -> "Jump":
-        rows = rows_of(other.wanted)
-        return self.put(rows, other.take(rows))
 
     def attempt(self, at: Iterate, direction: Tensor, t: Numbers, active: Mask) -> Trial:
         """The other problems take their steps. These get the slopes of a path that ends level."""
@@ -37,3 +33,7 @@ class Jump(Rows):
         return (
             self.wanted & (np.abs(trial.change - self.change) <= slack) & (trial.change <= at.noise)
         )
+
+    def arrivals(self, moved: Mask) -> Mask:
+        """Those of these problems that are now at a foreseen minimum."""
+        return moved & self.wanted & self.is_minimum

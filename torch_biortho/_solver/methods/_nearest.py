@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, cached, choose, dot, pick, read, rows_of, some
+from .._rows import Mask, Numbers, Rows, cached, choose, dot, pick, read, some
 from ..spaces import Space
 from ._jump import Jump
 
@@ -72,10 +72,6 @@ class Path(Rows):
         self.distortion = np.full(len(wanted), np.inf)
         self.room = _next_room(trial.secants[2], trial.change, trial.t * trial.first_slope)
         self.length, self.trials = np.ones(len(wanted)), np.zeros(len(wanted), np.int64)
-
-    def joined_by(self, other: "Path") -> "Path":
-        rows = rows_of(other.goes_on)
-        return self.put(rows, other.take(rows))
 
     def start_along(self, at: Iterate, trial: Trial, wanted: Mask) -> Start:
         """The trial, or if that rose, a point on the way there, which keeps the step's nudge."""

@@ -36,8 +36,7 @@ class Structured(QuasiNewton):
     def __init__(self, at: Iterate, history_size: int, pace: Pace) -> None:
         super().__init__(at, 0)
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
-        self._pace = pace
-        self.path, self.may_find_path = None, np.ones(len(at.x), bool)
+        self.path, self.may_find_path, self._pace = None, np.ones(len(at.x), bool), pace
         # Without the kernels, asking would be another wait for the device.
         if at.space.can_approach and at.space.has_newton_step:
             at.exact_share = 1 - _EXACT * at.problem.eps
@@ -55,7 +54,7 @@ class Structured(QuasiNewton):
         if not some(exact):
             return exact, exact
         path, self.may_find_path = Path(at, trial, exact, self._pace), self.may_find_path ^ exact
-        self.path = path if self.path is None else self.path.joined_by(path)
+        self.path = path if self.path is None else self.path.merged(exact, path)
         taking = exact & (trial.change < 0) & (self._pace.seen > 0)
         if some(jumping := exact ^ taking):
             jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
@@ -99,7 +98,7 @@ class Structured(QuasiNewton):
         """Returns those of these problems that jump in the next round."""
         assert self.path is not None
         jump = self.path.follow(at, start, wanted)
-        self.jump = jump if self.jump is None else self.jump.joined_by(jump)
+        self.jump = jump if self.jump is None else self.jump.merged(jump.wanted, jump)
         return jump.wanted
 
     def _leave_path(self, wanted: Mask) -> None:
