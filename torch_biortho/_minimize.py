@@ -90,7 +90,8 @@ def minimize(
             f"method, {owners}; see help(torch_biortho.minimize) for the rest."
         )
     limits = (max_iter, max_eval, max_time, tolerance_grad, tolerance_change)
-    settings = Settings(method, *limits, metric, is_watched=callback is not None, **options)
+    is_watched = callback is not None or process_group is not None
+    settings = Settings(method, *limits, metric, is_watched=is_watched, **options)
     result = None
 
     def describe(this: Solve, history: dict[str, Tensor] | None = None) -> Result:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from oracles import nearness, relative_error
 from ranks import run_on_two_ranks
-from solving import METHODS, closure_of, leaf
+from solving import METHODS, closure_of, leaf, squares
 
 import torch_biortho as tb
 
@@ -38,6 +38,15 @@ def in_short_steps(rank, cost):
         while optimizer.report is None or optimizer.report.status == tb.Status.MAX_TIME:
             optimizer.step(closure_of(lambda: cost(*tb.unpack(w))))
     return optimizer.report.message, int(optimizer.report.evaluations), w.tolist()
+
+
+def watched_by_one(rank):
+    """Alone, so many distances would skip their steps unless they had a callback."""
+    generator = torch.Generator().manual_seed(0)
+    Phi, Psi = torch.rand(2, 64, 3, 3, dtype=torch.float64, generator=generator, device="cpu")
+    options = {"callback": None if rank else lambda _: False, "process_group": dist.group.WORLD}
+    result = tb.minimize(lambda X, Y: squares(X - Phi) + squares(Y - Psi), Phi, **options)
+    return result.message, result.X.tolist()
 
 
 def scenarios(rank):
@@ -74,7 +83,7 @@ def scenarios(rank):
         }
     with pytest.raises(RuntimeError, match="different parameters"):
         tb.minimize(cost, (1 + rank) * torch.eye(3).double(), process_group=dist.group.WORLD)
-    return outcomes | {"short steps": in_short_steps(rank, cost)}
+    return outcomes | {"short steps": in_short_steps(rank, cost), "watched": watched_by_one(rank)}
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +95,12 @@ def test_ranks_stay_in_step_when_one_cuts_every_iteration_short(outcomes):
     first, second = (outcome["short steps"] for outcome in outcomes)
     assert first == second
     assert first[0] == "converged"
+
+
+def test_a_callback_on_one_rank_changes_no_step(outcomes):
+    first, second = (outcome["watched"] for outcome in outcomes)
+    assert first == second
+    assert first[0] == "64 converged"
 
 
 def test_ranks_agree_and_never_hang(outcomes):

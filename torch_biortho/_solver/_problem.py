@@ -204,6 +204,9 @@ class Problem:
         if time.monotonic() >= self._deadline:
             raise Halt(Status.MAX_TIME)
 
+    def halfway_to_deadline(self) -> float:
+        return (time.monotonic() + self._deadline) / 2
+
     def _count_call(self, index: np.ndarray) -> None:
         if self.calls >= self.max_eval:
             raise Halt(Status.MAX_EVAL)

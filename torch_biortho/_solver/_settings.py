@@ -1,12 +1,13 @@
 """A solver's options, checked, and the table of methods."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from ._iterate import Iterate
-from .methods import RULES, USUAL_PATH, Conjugate, Direction, Pace, QuasiNewton, Structured
+from .methods import RULES, USUAL_PATH, Conjugate, Direction, QuasiNewton, Structured
 
 DEFAULT_RULE = "hestenes-stiefel"
 DEFAULT_HISTORY = 10
@@ -35,15 +36,14 @@ def _quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
     affordable = _HISTORY_ENTRIES // (2 * at.space.size)
     history_size = min(max(affordable, _SHORTEST_HISTORY), DEFAULT_HISTORY)
-    return Structured(at, history_size, _pace(len(at.x), settings))
+    return Structured(at, history_size, _steps_seen(len(at.x), settings))
 
 
-def _pace(problems: int, settings: "Settings") -> Pace:
-    """A callback sees every step, and a low limit counts each."""
-    most = max(settings.max_iter, USUAL_PATH)
-    if settings.is_watched or most == USUAL_PATH:
-        return Pace(most, most)
-    return Pace(0 if problems >= _LARGE_BATCH else USUAL_PATH, most)
+def _steps_seen(problems: int, settings: "Settings") -> float:
+    """Of a distance's path. A low limit counts each, and two calls leave none for its end."""
+    if settings.is_watched or settings.max_iter <= USUAL_PATH or settings.max_eval == 2:
+        return math.inf
+    return 0 if problems >= _LARGE_BATCH else USUAL_PATH
 
 
 METHODS = {
@@ -66,7 +66,7 @@ class Settings:
     rule: str = DEFAULT_RULE
     history_size: int = DEFAULT_HISTORY
     max_inner: int = DEFAULT_INNER
-    is_watched: bool = False  # by a callback, which expects every step
+    is_watched: bool = False  # by a callback or by other ranks, which expect every step
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("metric", METRICS), ("rule", RULES)):

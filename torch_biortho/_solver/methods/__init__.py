@@ -4,7 +4,7 @@ from ._conjugate import RULES, Conjugate
 from ._direction import Direction
 from ._jump import Jump
 from ._krylov import Hessian
-from ._nearest import USUAL_PATH, Pace
+from ._nearest import USUAL_PATH
 from ._quasi_newton import QuasiNewton
 from ._structured import Structured
 from ._trust_region import TrustRegion
@@ -16,7 +16,6 @@ __all__ = [
     "Direction",
     "Hessian",
     "Jump",
-    "Pace",
     "QuasiNewton",
     "Structured",
     "TrustRegion",

@@ -4,6 +4,7 @@ One gradient and the two curvatures give the distance's target. So a step that w
 evaluation, and a round may take all the steps, which on small pairs cost less than its other work.
 """
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +24,11 @@ _LEAST_LEFT, _MOST_LEFT = 1e-4, 0.03
 # The path ends where its next step would be shorter than this, or than rounding. That is well
 # within the default tolerance, since one problem that falls short costs its whole batch a round.
 _NEEDLESS = 1e-11
-# Most paths end within so many trials. A longer one is in a curved valley, or else rounding is all
-# that its steps change: more than this many times their slope.
-USUAL_PATH, _ROUNDING = 50, 10
+# Most paths end within so many trials. A round takes no more, so that a limit loses little.
+USUAL_PATH = 50
+# A longer one is in a curved valley, unless rounding changes the loss so many times as much as a
+# step's slope does.
+_ROUNDING = 10
 # The dual's answer is within its squared error of the global minimum. One with more than this may
 # be near a saddle instead, and has lost the nudge that would lead off it.
 _MOST_ERROR = 1e-4
@@ -33,13 +36,6 @@ _MOST_ERROR = 1e-4
 _MOST_GROWTH = 2.0
 # A start keeps this share of a trial that rose, which is far enough to reveal a saddle.
 _LEAST_SHARE = 0.01
-
-
-class Pace(NamedTuple):
-    """A path's trials: how many of the first the loss gets to see, and how many it has in all."""
-
-    seen: int
-    most: int
 
 
 class Start(NamedTuple):
@@ -64,11 +60,11 @@ class Path(Rows):
     distortion: Numbers = cached()  # by all trials since the factors were renewed
     trials: np.ndarray = cached()
 
-    def __init__(self, at: Iterate, trial: Trial, wanted: Mask, pace: Pace) -> None:
-        """For the distances that this trial shows."""
+    def __init__(self, at: Iterate, trial: Trial, wanted: Mask, seen: float) -> None:
+        """For the distances that this trial shows. The loss gets to see the first `seen` trials."""
         assert trial.secants is not None
         self.goes_on, self.space = wanted, at.space.with_own_factors()
-        self.curvatures, self._pace = trial.secants[:2].T, pace
+        self.curvatures, self._seen = trial.secants[:2].T, seen
         self.distortion = np.full(len(wanted), np.inf)
         self.room = _next_room(trial.secants[2], trial.change, trial.t * trial.first_slope)
         self.length, self.trials = np.ones(len(wanted)), np.zeros(len(wanted), np.int64)
@@ -96,16 +92,19 @@ class Path(Rows):
         going, moved = wanted, np.zeros(len(wanted), bool)
         if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
             moved, table = self._leap(x, target, fresh, noise, needless)
-            sums, going = sums + table, going & (~moved if self._pace.seen else self.goes_on)
+            sums, going = sums + table, going & (~moved if self._seen else self.goes_on)
         if self.space.can_rescale and some(fresh := wanted & (self.trials == 0)):
             moved, table = self._rescale(x, target, fresh, noise)
             sums = sums + table
-        while some(going):
-            at.problem.check_time()
+        # Time must be left to evaluate the point. Ranks see every step, since their clocks differ.
+        pause = at.problem.halfway_to_deadline() if self._seen < np.inf else np.inf
+        for _ in range(USUAL_PATH):
+            if not some(going) or time.monotonic() >= pause:
+                break
             fell, table = self._step(x, target, going, noise, needless)
             moved, sums, going = moved | fell, sums + table, going & self.goes_on
-            if self._pace.seen:
-                going = going & ~(fell & (sums[0] <= noise) & (self.trials <= self._pace.seen))
+            if self._seen:
+                going = going & ~(fell & (sums[0] <= noise) & (self.trials <= self._seen))
         if some(began_higher := moved & (start.sums[0] > 0)):  # so the steps' changes cancel
             sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)
         moved, (change, slope) = moved & (sums[0] <= noise), sums / at.scale
@@ -149,8 +148,7 @@ class Path(Rows):
         self.distortion = pick(is_due, distortion, self.distortion)
         goes_on = length * rate > needless
         if some(is_long := self.trials >= USUAL_PATH):
-            is_rounding = -slope <= np.minimum(noise, np.abs(change) / _ROUNDING)
-            goes_on &= ~(is_long & is_rounding) & (self.trials < self._pace.most)
+            goes_on &= ~(is_long & (-slope <= np.minimum(noise, np.abs(change) / _ROUNDING)))
         self.goes_on = pick(is_due, goes_on, self.goes_on)
         return going & is_sound, pick(is_sound, table[:2], 0.0)
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._iterate import Iterate, Trial
 from .._rows import Mask, Numbers, cached, every, pick, read, some
 from ..spaces import Distance
-from ._nearest import WIDENING, Pace, Path, Start
+from ._nearest import WIDENING, Path, Start
 from ._quasi_newton import QuasiNewton
 
 # The share of ‖y‖² that a multiple of s may leave unexplained. Beyond it, L-BFGS is as fast.
@@ -33,10 +33,11 @@ class Structured(QuasiNewton):
     # Only once, since a loss may be a distance in places and not on the whole way.
     may_find_path: Mask = cached()
 
-    def __init__(self, at: Iterate, history_size: int, pace: Pace) -> None:
+    def __init__(self, at: Iterate, history_size: int, seen: float) -> None:
+        """The loss gets to see so many of a path's first trials."""
         super().__init__(at, 0)
         self._slots = history_size  # `QuasiNewton.turn` makes room once a problem needs it
-        self.path, self.may_find_path, self._pace = None, np.ones(len(at.x), bool), pace
+        self.path, self.may_find_path, self._seen = None, np.ones(len(at.x), bool), seen
         # Without the kernels, asking would be another wait for the device.
         if at.space.can_approach and at.space.has_newton_step:
             at.exact_share = 1 - _EXACT * at.problem.eps
@@ -53,9 +54,9 @@ class Structured(QuasiNewton):
             exact &= is_sound & self.may_find_path & (self.pairs == 0)
         if not some(exact):
             return exact, exact
-        path, self.may_find_path = Path(at, trial, exact, self._pace), self.may_find_path ^ exact
+        path, self.may_find_path = Path(at, trial, exact, self._seen), self.may_find_path ^ exact
         self.path = path if self.path is None else self.path.merged(exact, path)
-        taking = exact & (trial.change < 0) & (self._pace.seen > 0)
+        taking = exact & (trial.change < 0) & (self._seen > 0)
         if some(jumping := exact ^ taking):
             jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
             at.note_modelled(jumping, jumping)
