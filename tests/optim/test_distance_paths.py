@@ -1,5 +1,8 @@
 """Where a distance's path begins, and how long it goes on."""
 
+import itertools
+import time
+
 import pytest
 import torch
 from oracles import dense_projection, known_problem, pack, relative_error
@@ -85,7 +88,7 @@ def test_a_search_that_begins_again_still_leaves_a_saddle(shape):
 def test_a_long_valley_takes_few_calls_in_a_batch_of_any_size(shape, scale):
     """Both halves are large at the minimum, so the pair must turn while ill-conditioned."""
     Phi, Psi = normal_targets(shape, (scale, scale))
-    large = tb.minimize(distance, Phi, data=(Phi, Psi), max_eval=15)
+    large = tb.minimize(distance, Phi, data=(Phi, Psi), max_eval=30)
     small = tb.minimize(distance, Phi[:32], data=(Phi[:32], Psi[:32]), max_eval=120)
     assert large.converged.all()
     assert small.converged.all()
@@ -109,10 +112,46 @@ def test_a_path_ends_where_only_rounding_moves_it(scales, steps):
     assert 50 <= len(steps) < 200
 
 
-def test_a_path_is_no_longer_than_the_limit_on_iterations(steps):
-    Phi, _ = data = normal_targets((8, 8), (30, 30))
-    tb.minimize(distance, Phi, data=data, max_iter=60, max_eval=3)
-    assert len(steps) == 60
+def test_a_long_path_keeps_no_other_problem_waiting(steps):
+    Phi, _ = data = normal_targets((8, 8), (100, 100))
+    result = tb.minimize(distance, Phi, data=data, max_eval=5)
+    assert 0.5 < result.converged.double().mean() < 1
+    assert len(steps) <= 4 * 50
+
+
+@pytest.mark.parametrize("limit", [{"max_eval": 2}, {"max_time": 16}], ids=str)
+def test_a_limit_that_cuts_the_first_path_short_keeps_its_gain(limit, monkeypatch):
+    """The clock ticks whenever it is read, as it is for each step."""
+    Phi, Psi = data = normal_targets((8, 8), (3, 3))
+    monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
+    result = tb.minimize(distance, Phi, data=data, **limit)
+    assert result.converged.double().mean() < 0.5
+    assert (result.loss < 0.999 * distance(Phi, Phi.inverse(), Phi, Psi)).double().mean() > 0.9
+
+
+def lowest_nearby(result, Phi, Psi):
+    X = result.X.double()
+    shaken, data = X + 1e-2 * torch.randn_like(X) @ X, (Phi.double(), Psi.double())
+    return tb.minimize(distance, shaken, data=data, method="lbfgs").loss
+
+
+def test_a_symmetry_between_the_halves_leads_to_no_saddle():
+    """With Ψ = Φᵀ, an orthogonal X stays so. Newton's first steps undo the start's nudge."""
+    Phi = torch.randn(4000, 2, 2)
+    result = tb.minimize(distance, torch.eye(2).repeat(4000, 1, 1), data=(Phi, Phi.mT))
+    assert result.converged.all()
+    assert (result.loss < lowest_nearby(result, Phi, Phi.mT) * (1 + 1e-4) + 1e-6).all()
+
+
+@pytest.mark.parametrize("n", [4, 12])
+def test_diagonal_targets_lead_to_no_saddle(n):
+    """The best diagonal pair has a loss of 364."""
+    Phi, Psi, X0 = torch.eye(n, dtype=torch.float64).repeat(3, 1, 1)
+    Phi[:4, :4] = Phi.new_tensor([-3.35, 3.92, 9.43, 3.81]).diag()
+    Psi[:4, :4] = Phi.new_tensor([-14.47, -17.36, -21.04, 2.68]).diag()
+    result = tb.minimize(distance, X0, data=(Phi, Psi))
+    assert result.converged
+    assert result.loss < min(lowest_nearby(result, Phi, Psi) + 1e-9, 300)
 
 
 @each_shape

@@ -95,7 +95,7 @@ class Kernels:
     # (x, P, Q, weights, target, stale, a, b, room, left, ceiling, wanted, share of the way to the
     # pole, tolerance) -> the change, the slope, the room used, the length and the distortion of
     # that step, for the distance to the target. It renews stale factors first, and moves x if the
-    # change allows.
+    # change allows. A square pair's step errs by up to the share `left`, to break symmetries.
     approach: Callable[..., np.ndarray]
     # For real square pairs of 2 to 10 rows. (x, P, Q, weights, target, a, b, ceiling, wanted,
     # most growth, tolerance) -> the change, the slope and the growth of ‖X‖‖Y‖ in a move to the

@@ -418,6 +418,11 @@ void approach(const Pair<T>& x, Row& row) {
   if (stale) x.factorise(factors, tolerance);
   x.pull(egrad, e);
   Newton<T>(x, a, b, room, left).step(factors, egrad, e, other);
+  if (x.square()) {
+    x.push(other, step);
+    const double error = aside_share(relative_length(step, point, half), left);
+    for (int i = 0; i < tangent; i++) other[i] += error * aside(i, x.r);
+  }
   cut_short(x, other, 1, limit, step), x.push(step, other);
   const double slope = inner(e, step, tangent), used = squares_of(other);
   if (!x.square()) x.swerve(kEuclidean, factors, step, other), add<T>(step, step, 1, other, tangent);

@@ -9,7 +9,18 @@ namespace {
 // As _MOST_PRODUCTS there.
 constexpr int kMostProducts = 40;
 
-// What a step s and the gradient's change y show of one half. N is a number, or a vector of them.
+// Exact steps undo a start's nudge while the curvature across a symmetry is still positive, and could
+// then end on a saddle. So a square pair's step errs by a multiple of a matrix that has no symmetry.
+// This is its entry i, for n rows and a norm of about 0.3.
+constexpr double aside(int i, int n) { return ((i + 1) * (i + 7) * 389 % 997 / 997.0 - 0.5) / n; }
+
+// That multiple, which keeps convergence quadratic. N is a number, or a vector of them.
+template <class N>
+N aside_share(N length, N left) {
+  return length * (length < left ? length : left);
+}
+
+// What a step s and the gradient's change y show of one half.
 template <class N>
 struct Secant {
   N sy, curvature, explained;

@@ -140,12 +140,16 @@ class Tiny {
     const M P = renewed(x.X, matrix(factors, 0), factors, stale, tolerance[0]);
     const M E = pulled(x, distance.egrad);
     const M whole = newton(x, P, distance.egrad.Z, E, distance.a, distance.b, room, left);
-    const M A = scaled(share_of(whole, ~Mask{}, limit), whole);
-    const Ambient end = retracted(x.X, A), chord = difference(end, x);
+    const Ambient step = pushed(x, whole);
+    const Number error = aside_share(length_of(step, x), left);
+    const M nudged = filled(whole, [&](int i) { return whole.entries[i] + error * aside(i, n); });
+    const Number share = share_of(nudged, ~Mask{}, limit);
+    const Ambient end = retracted(x.X, scaled(share, nudged)), chord = difference(end, x);
     const Number change = distance.slope(chord) + distance.squares(chord) / 2;
     move(point, change <= ceiling, end, x);
     group.report({
-        change, dot(E, A), distance.squares(pushed(x, A)), length_of(chord, x), distortion(x, chord),
+        change, share * dot(E, whole), share * share * distance.squares(step), length_of(chord, x),
+        distortion(x, chord),
     });
   }
 
