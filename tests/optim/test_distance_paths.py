@@ -116,17 +116,20 @@ def test_a_long_path_keeps_no_other_problem_waiting(steps):
     Phi, _ = data = normal_targets((8, 8), (100, 100))
     result = tb.minimize(distance, Phi, data=data, max_eval=5)
     assert 0.5 < result.converged.double().mean() < 1
-    assert len(steps) <= 4 * 50
+    assert len(steps) <= 5 * 50
 
 
-@pytest.mark.parametrize("limit", [{"max_eval": 2}, {"max_time": 16}], ids=str)
-def test_a_limit_that_cuts_the_first_path_short_keeps_its_gain(limit, monkeypatch):
+@pytest.mark.parametrize(
+    ("limit", "jumps"), [({"max_eval": 2}, 0), ({"max_time": 2}, 0), ({"max_time": 16}, 1)], ids=str
+)
+def test_a_limit_that_cuts_the_first_path_short_keeps_its_gain(limit, jumps, monkeypatch):
     """The clock ticks whenever it is read, as it is for each step."""
     Phi, Psi = data = normal_targets((8, 8), (3, 3))
     monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
     result = tb.minimize(distance, Phi, data=data, **limit)
     assert result.converged.double().mean() < 0.5
     assert (result.loss < 0.999 * distance(Phi, Phi.inverse(), Phi, Psi)).double().mean() > 0.9
+    assert result.iterations.median() >= 1 + jumps
 
 
 def lowest_nearby(result, Phi, Psi):

@@ -197,6 +197,10 @@ class Problem:
         return self.calls == 1 and self.max_eval < math.inf and self.journal is None
 
     @property
+    def is_limited(self) -> bool:
+        return min(self.max_eval, self._deadline) < math.inf
+
+    @property
     def work(self) -> np.ndarray:
         return self.evaluations + self.products if self.journal is None else self.journal.work
 

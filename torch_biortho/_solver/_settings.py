@@ -40,8 +40,8 @@ def _frugal_quasi_newton(at: Iterate, settings: "Settings") -> Direction:
 
 
 def _steps_seen(problems: int, settings: "Settings") -> float:
-    """Of a distance's path. A low limit counts each, and two calls leave none for its end."""
-    if settings.is_watched or settings.max_iter <= USUAL_PATH or settings.max_eval == 2:
+    """Of a distance's path. A low limit counts each."""
+    if settings.is_watched or settings.max_iter <= USUAL_PATH:
         return math.inf
     return 0 if problems >= _LARGE_BATCH else USUAL_PATH
 

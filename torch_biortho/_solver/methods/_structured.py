@@ -56,7 +56,8 @@ class Structured(QuasiNewton):
             return exact, exact
         path, self.may_find_path = Path(at, trial, exact, self._seen), self.may_find_path ^ exact
         self.path = path if self.path is None else self.path.merged(exact, path)
-        taking = exact & (trial.change < 0) & (self._seen > 0)
+        # Under a limit, this call may be the last.
+        taking = exact & (trial.change < 0) & (self._seen > 0 or at.problem.is_limited)
         if some(jumping := exact ^ taking):
             jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
             at.note_modelled(jumping, jumping)
