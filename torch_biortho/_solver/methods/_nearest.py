@@ -135,7 +135,7 @@ class Path(Rows):
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
         """Moves x in place. Returns who moved, and the change and the slope of each move."""
-        left = (self.length / 10).clip(_LEAST_LEFT, _MOST_LEFT)
+        left = np.minimum(np.maximum(self.length / 10, _LEAST_LEFT), _MOST_LEFT)
         stale = self.distortion >= self.space.patience
         given = (stale, *self.curvatures.T, self.room, left, noise, going)
         change, slope, used, length, distortion = table = self.space.approach(x, target, *given)
@@ -155,5 +155,5 @@ class Path(Rows):
 
 def _next_room(used: Numbers, change: Numbers, slope: Numbers) -> Numbers:
     """A step should have ended at the minimum of the parabola with its slope and change."""
-    bend = (1 - change / slope).clip(0.5 / _MOST_MULTIPLE, 0.5 / _LEAST_MULTIPLE)
+    bend = np.fmin(np.maximum(1 - change / slope, 0.5 / _MOST_MULTIPLE), 0.5 / _LEAST_MULTIPLE)
     return used * np.square(WIDENING / 2 / bend)

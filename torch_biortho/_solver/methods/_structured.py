@@ -60,10 +60,15 @@ class Structured(QuasiNewton):
         taking = exact & (trial.change < 0) & (self._seen > 0 or at.problem.is_limited)
         if some(jumping := exact ^ taking):
             jumping = self._follow(at, self.path.start_along(at, trial, jumping), jumping)
-            at.note_modelled(jumping, jumping)
+        at.note_modelled(on_path := taking | jumping, on_path)
         return taking, jumping
 
     def products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
+        if self.path is not None and every(self.path.goes_on | ~wanted):
+            return []  # a path is checked by its values
+        return self._products(at, last, wanted)
+
+    def _products(self, at: Iterate, last: Trial, wanted: Mask) -> list[Any]:
         if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
             return super().products(at, last, wanted)
         needs_history = not every(fresh) and some(wanted & ~fresh)
@@ -72,6 +77,17 @@ class Structured(QuasiNewton):
         return [secants, *of_lbfgs]
 
     def turn(
+        self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
+    ) -> Numbers:
+        if self.path is None or not some(following := wanted & self.path.goes_on):
+            return self._turn(at, last, products, wanted, switched)
+        here = Start(at.x.clone(), last.move.next_egrad, np.zeros((2, len(wanted))))
+        if not some(rest := wanted ^ self._follow(at, here, following)):
+            return last.t
+        products = products or read(*self._products(at, last, rest))
+        return pick(rest, self._turn(at, last, products, rest, switched), last.t)
+
+    def _turn(
         self, at: Iterate, last: Trial, products: list[Numbers], wanted: Mask, switched: Mask
     ) -> Numbers:
         if not (at.space.has_newton_step and some(fresh := self.pairs == 0)):
@@ -85,16 +101,9 @@ class Structured(QuasiNewton):
             of_lbfgs[0] = pick(~at.modelled, of_lbfgs[0], np.nan)
             t = pick(~newton, super().turn(at, last, of_lbfgs, others, switched), 1)
         if some(newton):
-            self._step_by_model(at, last, secants, newton)
+            self.vector = at.space.newton_step(at.x, _model(at, last, secants), newton, self.vector)
         at.note_modelled(wanted, newton)
         return t
-
-    def _step_by_model(self, at: Iterate, last: Trial, secants: Numbers, wanted: Mask) -> None:
-        if self.path is not None and some(following := wanted & self.path.goes_on):
-            here = Start(at.x.clone(), last.move.next_egrad, np.zeros((2, len(wanted))))
-            wanted = wanted ^ self._follow(at, here, following)
-        if some(wanted):
-            self.vector = at.space.newton_step(at.x, _model(at, last, secants), wanted, self.vector)
 
     def _follow(self, at: Iterate, start: Start, wanted: Mask) -> Mask:
         """Returns those of these problems that jump in the next round."""
