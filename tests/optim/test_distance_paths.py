@@ -108,7 +108,7 @@ def steps(monkeypatch):
 @pytest.mark.parametrize("scales", [(3, 3), (100, 1)], ids=str)
 def test_a_path_ends_where_only_rounding_moves_it(scales, steps):
     Phi, _ = data = normal_targets((12, 16), scales, torch.float32)
-    tb.minimize(distance, Phi, data=data, max_eval=3)
+    tb.minimize(distance, Phi, data=data, max_eval=10)  # which leaves room for 450 steps
     assert 50 <= len(steps) < 200
 
 
