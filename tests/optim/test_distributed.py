@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from oracles import nearness, relative_error
 from ranks import run_on_two_ranks
-from solving import METHODS, closure_of, leaf, squares
+from solving import METHODS, closure_of, leaf
 
 import torch_biortho as tb
 
@@ -45,7 +45,7 @@ def watched_by_one(rank):
     generator = torch.Generator().manual_seed(0)
     Phi, Psi = torch.rand(2, 64, 3, 3, dtype=torch.float64, generator=generator, device="cpu")
     options = {"callback": None if rank else lambda _: False, "process_group": dist.group.WORLD}
-    result = tb.minimize(lambda X, Y: squares(X - Phi) + squares(Y - Psi), Phi, **options)
+    result = tb.minimize(nearness(Phi, Psi), Phi, **options)
     return result.message, result.X.tolist()
 
 

@@ -111,12 +111,9 @@ class LineSearch(Rows):
 
     def restart(self, at: Iterate, wanted: Mask, nudged: Mask | None = None) -> None:
         """Search along the gradient."""
-        if nudged is None or not some(nudged := nudged & wanted):
-            descent = -at.gradient
-        elif every(nudged):
-            descent = _nudged_descent(at)
-        else:
-            descent = choose(nudged, _nudged_descent(at), -at.gradient)
+        descent = -at.gradient
+        if nudged is not None and some(nudged := nudged & wanted):
+            descent = choose(nudged, _nudged_descent(at), descent)
         self.direction.restart(at, wanted)
         self.direction.vector = choose(wanted, descent, self.direction.vector)
         if at.problem.objective.inverse_metric is None:

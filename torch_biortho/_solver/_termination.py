@@ -114,11 +114,11 @@ class Progress(Yardsticks):
         self.accept_if_asked(at, moved)
 
     def after_first_order_step(self, at: Iterate, trial: Trial, moved: Mask) -> None:
-        stepped = self.iterations.astype(bool)
+        nudged = self.needs_nudge(at)
         self.after_step(at, trial, moved)
-        if not every(stepped) and self.leaves_saddles and at.space.is_pairs:
+        if some(nudged):
             is_long = self.length >= _EXPLORING_STEP * self.precision.tolerance
-            self.explored = self.explored | moved & ~stepped & is_long
+            self.explored = self.explored | moved & nudged & is_long
         length = self._length_foreseen(at) if some(at.modelled) else self.length
         record, short = self._sets_record(at, at.reach, 0.9), length <= self.tolerance
         if every(moved) and every(record) and not some(short) and every(at.reach.astype(bool)):

@@ -12,7 +12,9 @@ constexpr int kMostProducts = 40;
 // Exact steps undo a start's nudge while the curvature across a symmetry is still positive, and could
 // then end on a saddle. So a square pair's step errs by a multiple of a matrix that has no symmetry.
 // This is its entry i, for n rows and a norm of about 0.3.
-constexpr double aside(int i, int n) { return ((i + 1) * (i + 7) * 389 % 997 / 997.0 - 0.5) / n; }
+constexpr double aside(long long i, int n) {
+  return ((i + 1) * (i + 7) * 389 % 997 / 997.0 - 0.5) / n;
+}
 
 // That multiple, which keeps convergence quadratic. N is a number, or a vector of them.
 template <class N>
