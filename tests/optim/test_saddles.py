@@ -100,3 +100,32 @@ def test_a_saddle_is_left_though_every_conjugate_direction_is_nearly_level(dtype
     result = tb.minimize(lambda X, Y, D: squares(D - Y @ (X @ D)), X0, data=[D])
     assert result.converged.all()
     assert (result.loss / variances.topk(4, largest=False).values.sum((1, 2)) - 1).max() < 1e-2
+
+
+def weighted_distance(X, Y, Phi, Psi, W):
+    return squares(W * (X - Phi)) + squares(W.mT * (Y - Psi))
+
+
+def least_curvature(X, *data):
+    """Of that distance along square pairs, from a dense Hessian, for a move of norm 1."""
+
+    def least(x, *data):
+        def pair(x):
+            X = x.view(data[0].shape)
+            return torch.stack([X, X.inverse()])
+
+        H = torch.func.jacrev(torch.func.grad(lambda x: weighted_distance(*pair(x), *data)))(x)
+        L = torch.linalg.qr(torch.func.jacrev(pair)(x).flatten(0, 2)).R.inverse()
+        return torch.linalg.eigvalsh(L.T @ H @ L)[0]
+
+    return torch.func.vmap(least)(X.double().flatten(1), *(each.double() for each in data))
+
+
+@pytest.mark.parametrize(("n", "size"), [(2, 20), (3, 10)])
+def test_a_saddle_is_left_whose_valley_is_too_curved_for_a_clear_fall(n, size):
+    """Large diagonal targets make the pair ill-conditioned."""
+    X0 = torch.eye(n).repeat(1000, 1, 1)
+    data = (*(size * torch.randn(2, 1000, n, n) * X0), 1 + 0.7 * torch.rand(1000, n, n))
+    result = tb.minimize(weighted_distance, X0, data=data, method="trust-region", max_iter=60)
+    assert result.converged.sum() > 900
+    assert least_curvature(result.X, *data)[result.converged].min() > -0.1

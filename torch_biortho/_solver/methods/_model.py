@@ -19,7 +19,7 @@ from ._krylov import Krylov
 _FORCING = 0.1
 # A curvature is believed if it is so many times the gradient, and so many times a difference's
 # bias. Otherwise the slope alone bounds the gain.
-_ABOVE_GRADIENT, _ABOVE_BIAS = 10, 1000
+ABOVE_GRADIENT, _ABOVE_BIAS = 10, 1000
 # That bias is a bound. It does not apply where the loss has shown it to be below this share, or
 # where a longer difference agrees.
 _SMALL_BIAS = 0.003
@@ -70,7 +70,7 @@ def solve_model(
         alpha = np.where(inside, cg.rz / pHp, to_edge)
         # Off the floor of a curved valley, the gradient adds to the curvature along the valley.
         along = np.abs(pHp) / speed**2 / at.scale
-        off_floor = along < _ABOVE_GRADIENT * at.reach
+        off_floor = along < ABOVE_GRADIENT * at.reach
         # Close to a minimum that valley is likely a symmetry. More legs would only drift along it.
         if some(minor := going & off_floor & (cg.rz <= _FORCING**2)):
             minor &= alpha * cg.rz < _MINOR * fall

@@ -14,9 +14,10 @@ from .._rows import Mask, Numbers, Rows, column, every, read, some, stored
 from .._termination import CONVERGED, DIVERGED, RUNNING, Progress
 from ..spaces import Occasion
 from ._bypass import bypass
-from ._escapes import Accept, leave_saddle, retreat, without_drift
+from ._escapes import Accept, retreat, without_drift
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
+from ._saddles import leave_saddle
 from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_blind, may_be_on_tail
 from ._tails import leap
 from ._way_out import is_in_bowl

@@ -1,5 +1,6 @@
 """Several blocks as one space."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._rows import Mask, Numbers, column, every, read, some, stored
+from .._rows import Mask, Numbers, column, dot, every, read, some, stored
 from ._extent import Gradient, Retreats, Share
 from ._space import Bend, Move, Occasion, Space, Survey
 
@@ -253,6 +254,33 @@ class Product(Space):
         if some(switched := switched | wanted & (changes.max(0) > _REWEIGH * changes.min(0))):
             self.weights = np.where(switched, weights, self.weights.T).T
         return switched
+
+    def equilibrated(
+        self, x: Tensor, noise: Tensor, hessian: Callable[[Tensor], Tensor]
+    ) -> tuple[Space, Tensor]:
+        """Each block's weight follows what a random move of all does to its gradient.
+
+        That is Dauphin, de Vries and Bengio's equilibration (2015). The steps' weights miss what
+        couples the blocks, which on a saddle of their product is all the curvature there is.
+        """
+        if not self.is_weighted:
+            return self, noise
+        moves = [(b, at, b.gradient(at, e)) for b, at, e in self._each(x, self._tangent(noise))]
+        speeds = torch.stack([b.speed(at, a) for b, at, a in moves])
+        move = torch.cat([a / speed[:, None] for (_, _, a), speed in zip(moves, speeds)], 1)
+        own, image = (self._dual_norms(x, e) for e in (noise, hessian(move.nan_to_num_(0))))
+        norms, lengths, answers = read(own, own / speeds, image)
+        # A block that moved far more than the others would leave their changes to rounding.
+        most = np.fmax.reduce(works := lengths * answers)
+        works = np.where(works > 0, np.fmax(works, torch.finfo(x.dtype).eps ** 0.5 * most), most)
+        logs = np.nan_to_num(np.log(np.square(lengths) / works), posinf=0, neginf=0)
+        other, weights = copy.copy(self), np.exp(logs - logs.mean(0))
+        other.weights, shares = weights.T, np.nan_to_num(1 / norms / np.sqrt(weights), posinf=0)
+        return other, torch.cat([e * column(c, e) for e, c in zip(self._tangent(noise), shares)], 1)
+
+    def _dual_norms(self, x: Tensor, e: Tensor) -> Tensor:
+        parts = self._each(x, self._tangent(e))
+        return torch.stack([dot(own, b.gradient(at, own)) for b, at, own in parts]).sqrt()
 
     def examine(self, x: Tensor, *vectors: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
         parts = self._each(x, *map(self.ambient, vectors[:2]), *map(self._tangent, vectors[2:]))
