@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from solving import each_float, leaf, second_order, solve, squares
+from solving import each_float, each_way, leaf, second_order, solve, squares
 
 import torch_biortho as tb
 
@@ -129,3 +129,39 @@ def test_a_saddle_is_left_whose_valley_is_too_curved_for_a_clear_fall(n, size):
     result = tb.minimize(weighted_distance, X0, data=data, method="trust-region", max_iter=60)
     assert result.converged.sum() > 900
     assert least_curvature(result.X, *data)[result.converged].min() > -0.1
+
+
+@each_float
+def test_a_saddle_of_a_product_is_left_though_one_factor_has_no_curvature_of_its_own(dtype):
+    """A negative target draws A and B to 0 together, and C's curvature with them."""
+    M = torch.diag_embed(torch.randn(60, 3, dtype=dtype))
+    A, B, C = factors = [leaf(torch.eye(3).repeat(60, 1, 1), dtype) for _ in range(3)]
+    report = solve(tb.optim.TrustRegion, factors, lambda: squares(A @ B @ C - M))
+    assert report.converged.all()
+    assert report.loss.max() < 1e-9
+
+
+@each_way
+@each_float
+@pytest.mark.parametrize("centre", [0.0, 3.0])
+def test_steps_get_past_an_inflection(method, dtype, centre):
+    """From the right, each of Newton's steps covers half of the way to where x³ is level."""
+    targets = -0.2 - torch.rand(40, 1, 1, dtype=dtype)
+
+    def cost(X, Y, x, targets):
+        return squares((x - centre) ** 3 - targets) + squares(X - 2)
+
+    X0, start = torch.ones_like(targets), centre + 0.5 + torch.rand_like(targets)
+    result = tb.minimize(cost, X0, free=[start], data=[targets], method=method)
+    assert result.converged.all()
+    assert result.loss.max() < 1e-9
+
+
+@each_way
+@each_float
+def test_a_quartic_minimum_is_not_taken_for_an_inflection(method, dtype):
+    Phi = torch.eye(3, dtype=dtype) + 0.2 * torch.randn(20, 3, 3, dtype=dtype)
+    X0 = torch.eye(3, dtype=dtype).repeat(20, 1, 1)
+    result = tb.minimize(lambda X, Y, P: 1 + squares(X - P) ** 2, X0, data=[Phi], method=method)
+    assert result.converged.all()
+    assert (result.loss - 1).max() < 100 * torch.finfo(dtype).eps

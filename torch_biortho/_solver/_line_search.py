@@ -13,7 +13,7 @@ from ._iterate import FIRST_STEP, Iterate, Trial
 from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import RUNNING, Progress
-from .methods import Direction, Jump
+from .methods import Direction, Jump, may_near_inflection
 from .spaces import Occasion
 
 _ARMIJO = 1e-4
@@ -90,7 +90,7 @@ class LineSearch(Rows):
             first = (scored := moved & at.scored) & ~self.can_restart
             occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
             at.consider_learning(trial.x, trial.egrad, occasion)
-        switched = at.move_to(trial, moved)
+        switched, softest = at.move_to(trial, moved), progress.softest
         if has_arrivals := jump is not None and some(arrived := jump.arrivals(moved)):
             progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
             if not some(running := moved & (progress.status == RUNNING)):
@@ -105,6 +105,9 @@ class LineSearch(Rows):
             progress.after_first_order_step(at, trial, moved)
         if some(going := moved & progress.takes_first_order_steps()):
             t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
+            if progress.softest is not softest:
+                flattens = may_near_inflection(at, progress, softest)
+                t = pick(~flattens, t, t * FIRST_STEP / progress.length)
             self.t = pick(going, t, self.t)
         self.refused, self.can_restart = self.refused * ~moved, self.can_restart | moved
         return rescaled

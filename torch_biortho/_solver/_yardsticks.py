@@ -99,9 +99,13 @@ class Yardsticks(Growth):
 
     def has_met_flat(self, at: Iterate) -> Mask:
         """Whether a step was long for what it gained, as those along a tail are."""
-        whole, eps = self.whole_fall(at), at.problem.eps
-        slight = eps**0.25 * np.minimum(np.maximum(whole, self.largest_reach), np.abs(at.loss))
-        return self.softest < np.maximum(slight, RESOLVED * eps * whole)
+        eps = at.problem.eps
+        slight = np.maximum(eps**0.25 * self.loss_scale(at), RESOLVED * eps * self.whole_fall(at))
+        return self.softest < slight
+
+    def loss_scale(self, at: Iterate) -> Numbers:
+        """What the loss does within the point's size, but no more than the loss itself."""
+        return np.minimum(np.maximum(self.whole_fall(at), self.largest_reach), np.abs(at.loss))
 
     def outlying(self, at: Iterate) -> Numbers:
         """Each piece's growth. After a flat step, a large start may itself have lain on a tail."""

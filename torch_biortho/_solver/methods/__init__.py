@@ -6,6 +6,7 @@ from ._jump import Jump
 from ._krylov import Hessian
 from ._nearest import USUAL_PATH
 from ._quasi_newton import QuasiNewton
+from ._saddles import may_near_inflection
 from ._structured import Structured
 from ._trust_region import TrustRegion
 
@@ -19,4 +20,5 @@ __all__ = [
     "QuasiNewton",
     "Structured",
     "TrustRegion",
+    "may_near_inflection",
 ]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._iterate import FIRST_STEP, ROUNDINGS, Iterate
-from .._rows import Mask, Numbers, choose, column, some
-from .._termination import Progress
+from .._rows import Mask, Numbers, choose, column, read, some
+from .._termination import RUNNING, Progress
 from ._escapes import Accept
 from ._hessian import Hessian, search_budget
 from ._krylov import Krylov
@@ -19,6 +19,10 @@ from ._model import ABOVE_GRADIENT, correction
 _CLEARLY_NEGATIVE = 0.01
 # A refused step is cut to this share.
 _CUT = 0.25
+# An inflection is suspected whenever the log of the least curvature passes a multiple of this.
+_FADING = np.log(4)
+# So many lengths are tried past an inflection. A minimum that is nearer still is not much lower.
+_STRIDES = 3
 
 
 def _most_concave(
@@ -97,4 +101,30 @@ def leave_saddle(
         shows_in_loss = (t == 1) | (t * t * fall > at.noise)
         shows_in_slope = is_believed & meets_wall & (t * fall > at.noise / ROUNDINGS)
         searching = searching & ~lower & (shows_in_loss | shows_in_slope) & (t * t > at.problem.eps)
+    return moved
+
+
+def may_near_inflection(at: Iterate, progress: Progress, earlier_softest: Numbers) -> Mask:
+    """Whether the curvature is vanishing along short steps, as it does for x³ and for x⁴.
+
+    Such steps never get past the point where it is zero, and only a long one tells the two apart.
+    """
+    softest = progress.softest
+    if not some(softer := (softest < earlier_softest) & ~progress.is_far()):
+        return softer
+    now, before = np.log(np.array([softest, earlier_softest]) / progress.largest_reach) // _FADING
+    return softer & (now < before) & (softest < progress.loss_scale(at)) & progress.strict
+
+
+def stride(at: Iterate, progress: Progress, accept: Accept, step: Tensor, wanted: Mask) -> Mask:
+    """Go on far beyond a short step that was just taken, if the loss is lower there."""
+    direction, moved = at.space.carry(at.x, step), np.zeros_like(wanted)
+    t = FIRST_STEP / read(at.space.speed(at.x, direction))[0]
+    for _ in range(_STRIDES):
+        if not some(left := wanted & ~moved & (progress.status == RUNNING)):
+            break
+        trial = progress.within_bounds(at, at.attempt(direction, np.where(left, t, 0), left))
+        if some(lower := left & (trial.change < -at.noise)):
+            accept(trial, lower)
+        moved, t = moved | lower, t * _CUT
     return moved

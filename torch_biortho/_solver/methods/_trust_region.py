@@ -17,7 +17,7 @@ from ._bypass import bypass
 from ._escapes import Accept, retreat, without_drift
 from ._hessian import Hessian
 from ._model import STIFF_PRODUCTS, Step, correction, solve_model
-from ._saddles import leave_saddle
+from ._saddles import leave_saddle, may_near_inflection, stride
 from ._suspicions import crawls_in_vain, is_gaining, is_outbound, may_be_blind, may_be_on_tail
 from ._tails import leap
 from ._way_out import is_in_bowl
@@ -82,7 +82,11 @@ class TrustRegion(Rows):
         self.stiffness = np.where(active, model.stiffness, self.stiffness)
         level, extent = progress.would_drift(at, model), progress.extent(at)
         confirmed = level | progress.is_confirmed_by(at, model)
+        softest = progress.softest
         moved, led_on = self._search(at, progress, hessian, step, active & ~level, confirmed)
+        if some(flattens := may_near_inflection(at, progress, softest)):
+            jump = partial(self._accept, at, progress, radius=np.inf)
+            confirmed = confirmed & ~stride(at, progress, jump, step.vector, flattens)
         # A long step that led outward as predicted, for no gain, is on a tail with no minimum.
         outward = led_on & (progress.extent(at) > extent * (1 + progress.length / 4))
         confirmed &= ~outward | progress.has_levelled_off(at)
