@@ -131,6 +131,31 @@ def test_a_saddle_is_left_whose_valley_is_too_curved_for_a_clear_fall(n, size):
     assert least_curvature(result.X, *data)[result.converged].min() > -0.1
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+@pytest.mark.parametrize("symmetry", ["diagonal", "swap"])
+def test_a_symmetry_that_outlasts_the_nudge_leaves_no_saddle(dtype, symmetry):
+    X0, W = torch.eye(3).repeat(3000, 1, 1), 1 + 0.7 * torch.rand(3000, 3, 3)
+    Phi, Psi = torch.randn(2, 3000, 3, 3)
+    data = (3 * Phi * X0, 3 * Psi * X0, W) if symmetry == "diagonal" else (Phi, Phi.mT, W)
+    result = tb.minimize(weighted_distance, X0.to(dtype), data=data, max_iter=60)
+    assert result.converged.sum() > 2900
+    # A real point that is a minimum among complex pairs is one among real pairs too.
+    # Beside these losses, a shallower saddle hides no material fall.
+    ended = result.converged & (squares(result.X - result.X.real) < 1e-6)
+    assert ended.sum() > 300
+    assert least_curvature(result.X.real[ended], *(v[ended] for v in data)).min() > -0.05
+
+
+@pytest.mark.parametrize("r", [4, 6])
+def test_a_regular_start_needs_no_search_unless_the_loss_shares_its_symmetry(r):
+    X0, W = torch.eye(r, 6).repeat(20, 1, 1), 1 + 0.7 * torch.rand(20, r, 6)
+    Phi, Psi = 3 * X0 + 0.3 * torch.randn(2, 20, r, 6)
+    Phi[:10], Psi[:10] = Phi[:10] * X0[0], Psi[:10] * X0[0]
+    result = tb.minimize(weighted_distance, X0, data=(Phi, Psi.mT, W))
+    assert result.converged.all()
+    assert (result.hessian_products > 0).tolist() == [True] * 10 + [False] * 10
+
+
 @each_float
 def test_a_saddle_of_a_product_is_left_though_one_factor_has_no_curvature_of_its_own(dtype):
     """A negative target draws A and B to 0 together, and C's curvature with them."""

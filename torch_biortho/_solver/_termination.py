@@ -13,9 +13,10 @@ import numpy as np
 from ._growth import GROWN, MOVED_OUT
 from ._iterate import Iterate, Trial
 from ._noise import jitter
+from ._pattern import Pattern
 from ._report import Status
-from ._rows import Mask, Numbers, every, pick, some, stored
-from ._yardsticks import Yardsticks
+from ._rows import Mask, Numbers, cached, every, pick, some, stored
+from ._yardsticks import SINGLE, Yardsticks
 
 RUNNING, CONVERGED, DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
 
@@ -61,6 +62,7 @@ class Progress(Yardsticks):
     iterations: np.ndarray = stored("iterations")
     second_order: Mask = stored("second_order")  # whether the trust region has taken over
     explored: Mask = stored("explored")  # whether a saddle would have shown itself
+    pattern: Pattern | None = cached()  # only "auto" has one, and that is never resumed
     length: Numbers = stored("length")  # of the last step
     short_steps: np.ndarray = stored("short_steps")
     idle: Numbers = stored("idle")  # steps, or models, without a record
@@ -88,10 +90,13 @@ class Progress(Yardsticks):
         self.second_order = self.explored = np.zeros(rows, bool)
         self.length = self.idle = np.zeros(rows)
         self.lowest_slope = self.earlier_slope = self.length + np.inf
-        self.lowest_loss = at.loss
+        self.lowest_loss, self.pattern = at.loss, None
 
     def begin(self, at: Iterate, finite: Mask) -> None:
         self.status = pick(finite, self.status, int(Status.NOT_FINITE))
+        # Later steps can shrink a nudge until single precision no longer tells it from rounding.
+        if self.precision is SINGLE and some(self.needs_nudge(at) & ~self.second_order):
+            self.pattern = Pattern(at)
         self.accept_if_asked(at, finite)
         self.claim(at, at.reach == 0)
 
@@ -266,6 +271,8 @@ class Progress(Yardsticks):
         """Give a status, or a verdict if a drift, a tail or a saddle could still overturn it."""
         if not some(ended):
             return
+        if self.pattern is not None:
+            self.explored = self.explored ^ self.pattern.has_lasted(at, ended & self.explored)
         doubted = self.may_be_on_saddle()
         if some(failed := ended & (status != CONVERGED)):
             doubted = np.where(failed, self.has_lost_digits(at), doubted)

@@ -15,7 +15,7 @@ class Precision(NamedTuple):
     zero: float  # a loss this far below its own scale is as good as 0
 
 
-_SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
+SINGLE, _DOUBLE = Precision(1e-5, 3e-5, 1e-12), Precision(1e-8, 1e-6, 1e-17)
 # However noisy the loss, a fall by this share of it is material.
 _ALWAYS_MATERIAL = 5e-4
 # At the loss's floor, a promise up to so many material falls is put down to noise in the gradient.
@@ -31,7 +31,7 @@ class Yardsticks(Growth):
 
     def __init__(self, at: Iterate, tolerance_change: float | None) -> None:
         super().__init__(at)
-        self.precision = _SINGLE if at.problem.eps > 1e-10 else _DOUBLE
+        self.precision = SINGLE if at.problem.eps > 1e-10 else _DOUBLE
         tolerance = self.precision.tolerance if tolerance_change is None else tolerance_change
         # A looser tolerance than the default asks for short steps, and not for a minimum.
         self.strict = tolerance <= self.precision.tolerance
@@ -71,7 +71,7 @@ class Yardsticks(Growth):
 
     def is_zero(self, at: Iterate, stuck: bool = False) -> Mask:
         """No share of a loss is material when its minimum is 0, but then the loss itself tells."""
-        share = _SINGLE.zero if stuck else self.precision.zero
+        share = SINGLE.zero if stuck else self.precision.zero
         rounding = 2 * at.problem.eps * at.sensitivity * (at.loss > 0)  # moving x by it reaches 0
         if some(is_singular := self.has_lost_digits(at)):
             rounding *= ~(is_singular & self.may_have_faded(at))

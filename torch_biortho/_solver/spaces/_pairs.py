@@ -28,7 +28,7 @@ from .._rows import (
 )
 from ._extent import Gradient, Retreats, Share, stretched
 from ._learning import LEARNT, Learning
-from ._space import Bend, Distance, Move, Occasion, Survey
+from ._space import CORNER, Bend, Distance, Move, Occasion, Survey
 
 # The share of the way to the retraction's nearest pole that one step may go.
 TOWARDS_POLE = 0.75
@@ -90,6 +90,10 @@ class Pairs(Learning):
         remedy = "Build it with tb.parameter and train it only on the manifold"
         geometry.require_near(given, name, remedy)
         return self.flat(geometry.repair(given, may_synchronise=True).to(self.dtype), len(x))
+
+    def corners(self, ambient: Tensor) -> Tensor:
+        corners = self._grouped(ambient)[..., :CORNER, :CORNER]
+        return self.flat(corners, len(ambient)).view(len(ambient), self.count, -1)
 
     def allocate(self, x: Tensor) -> None:
         super().allocate(x)

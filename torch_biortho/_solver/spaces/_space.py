@@ -16,6 +16,8 @@ from ._extent import Extent
 
 # From a tangent vector to an ambient one.
 Bend = Callable[[Tensor], Tensor]
+# So many rows and columns show a symmetry. Among all, many random entries would be equal by chance.
+CORNER = 8
 
 
 class Survey(NamedTuple):
@@ -125,6 +127,10 @@ class Space(MetricChoice, Extent, abc.ABC):
         if not flat.is_complex():
             return flat
         return torch.view_as_real(flat.resolve_conj().contiguous()).view(rows, -1)
+
+    def corners(self, ambient: Tensor) -> Tensor:
+        """A few of its entries, (rows, groups, entries), among which a symmetry would show."""
+        return ambient[:, None, : 2 * CORNER**2]
 
     def admit(self, x: Tensor, name: str, batch: tuple[int, ...]) -> Tensor:
         """The point to start from, or an error if x is not on the manifold."""
