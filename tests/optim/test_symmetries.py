@@ -180,3 +180,22 @@ def test_a_drift_whose_ray_has_passed_for_a_tail_is_undone(monkeypatch):
 
     monkeypatch.setattr("torch_biortho._solver.methods._trust_region.leap", mistaken)
     finished_after_a_drift({})
+
+
+@pytest.mark.parametrize(("solver", "decades"), [(tb.optim.TrustRegion, 2), (None, 3)])
+def test_a_cost_that_ignores_its_pair_s_size_has_no_tail_there(solver, decades):
+    """Tyler's estimator of scatter. The oracle is his fixed point."""
+    mixing = rotations(150, 4) * torch.logspace(0, decades, 4) @ rotations(150, 4)
+    Z = (mixing @ torch.randn(150, 4, 60).double() / torch.randn(150, 1, 60).abs()).float()
+
+    def cost(X, Y):
+        return 2 * (X @ Z.to(X)).square().sum(1).log().mean(1) - X.slogdet()[1]
+
+    best = X0 = torch.eye(4).repeat(150, 1, 1)
+    for _ in range(100):
+        W = torch.nn.functional.normalize(best.double() @ Z.double(), dim=1)
+        best = torch.linalg.cholesky(W @ W.mT / 15).inverse() @ best.double()
+    w = tb.parameter(X0)
+    report = solve(solver, [w], lambda: cost(*tb.unpack(w))) if solver else tb.minimize(cost, X0)
+    assert report.converged.all()
+    assert (report.loss / cost(best, None) - 1).abs().max() < 1e-4

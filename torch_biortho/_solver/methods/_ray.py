@@ -23,6 +23,8 @@ _SHARP = 1e-3
 _DECAYS, _GAUSSIAN, _ALGEBRAIC = 5, 0.25, 2
 # That power is at most this.
 _MOST_POWER = 10
+# A loss ignores a piece's size if its slope that way is below this share of the part's.
+_FELT = 0.1
 
 
 class Ray(NamedTuple):
@@ -107,10 +109,21 @@ class Ray(NamedTuple):
             is_level = (rise := back.change - floor) < _LEAST_RISE * noise
             if some(is_faint := wanted & ~is_level & (rise <= _MOST_RISE * noise)):
                 slope = self._slope(back, middle, is_faint)
+                if self.is_estimate:
+                    slope[~self._feels_size(back, middle * slope)] = np.nan
                 found = np.where(is_faint, (middle, rise, slope), found)
             inner, outer = np.where(is_level, (inner, middle), (middle, outer))
             wanted = wanted & ~is_faint
         return found
+
+    def _feels_size(self, visited: Trial, slope: Numbers) -> Mask:
+        """Whether the grown pieces' own size has a share in this slope, which is per log factor.
+
+        If the loss ignores that size, the part is nearly all of them. Shrinking it then magnifies
+        the estimate's error, which raises the loss much as a tail would.
+        """
+        (slopes,) = read(self.at.space.sum_pieces(visited.egrad * visited.x))
+        return np.abs(slopes * (self.growth > 0)).sum(1) > _FELT * slope
 
     def _slope(self, visited: Trial, factor: Numbers, wanted: Mask) -> Numbers:
         """Towards smaller factors."""
