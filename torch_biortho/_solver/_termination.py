@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._growth import GROWN, MOVED_OUT
-from ._iterate import Iterate, Trial
+from ._iterate import ROUNDINGS, Iterate, Trial
 from ._noise import jitter
 from ._pattern import Pattern
 from ._report import Status
@@ -172,7 +172,9 @@ class Progress(Yardsticks):
         counted = self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)
         self.short_steps = np.where(moved, counted * short, self.short_steps)
         # A constant in the loss can hide a real fall, so steps above rounding count for little.
-        weight = np.where(self.length > self.tolerance, 0.1, 1) * moved
+        # No constant hides a slope, though, and along a symmetry its rounding leads long steps.
+        blur = ROUNDINGS * at.problem.eps * np.maximum(self.largest_reach, at.sensitivity)
+        weight = np.where((self.length > self.tolerance) & (at.reach > blur), 0.1, 1) * moved
         self.idle = (self.idle + weight) * ~record
         done = (self.short_steps >= _SHORT_STEPS) | (self.idle >= _IDLE_STEPS) | (at.reach == 0)
         if some(done):
