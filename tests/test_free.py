@@ -79,6 +79,23 @@ def test_numbers_and_empty_or_unused_variables(method):
     assert result.free[2].tolist() == [0.1, 0.2]
 
 
+@each_method
+@pytest.mark.parametrize("batch", [(12,), (3, 4)])
+def test_an_empty_variable_is_cut_with_the_data(method, batch):
+    Phi = torch.eye(3) + 0.2 * torch.randn(*batch, 3, 3)
+    X0, sizes = torch.eye(3).repeat(*batch, 1, 1), set()
+    X0[0] = Phi[0]  # these end at once
+
+    def f(X, Y, empty, Phi):
+        sizes.add(X.numel())
+        return (X - Phi).square().sum((-2, -1)) + empty.sum(-1)
+
+    result = tb.minimize(f, X0, free=[torch.zeros(*batch, 0)], data=[Phi], method=method)
+    assert len(sizes) > 1
+    assert result.free[0].shape == (*batch, 0)
+    assert (result.X - Phi).abs().max() < 1e-4
+
+
 def test_one_problem_may_share_a_variable_between_its_pairs():
     P = torch.tensor([1.0, 3.0]).double().view(2, 1, 1)
     result = tb.minimize(lambda X, Y, c: ((X - P) ** 2 + (X - c) ** 2).sum(), P, free=(0.0,))

@@ -259,6 +259,8 @@ class Problem:
             self.write(x, index)
             return self._parameters
         values = list(self._parameters)
+        if self._places:  # an empty parameter has no block, but it has the batch's shape
+            values = [value if value.numel() else self._cut(value) for value in values]
         for block, rows in zip(self.blocks, self._shaped(x, self._leading())):
             values[block.parameter] = rows
         return values
