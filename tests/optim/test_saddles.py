@@ -166,6 +166,15 @@ def test_a_saddle_of_a_product_is_left_though_one_factor_has_no_curvature_of_its
     assert report.loss.max() < 1e-9
 
 
+def test_a_stiff_bias_does_not_hide_the_saddle_of_two_zero_factors():
+    T = 1000 * (torch.randn(200, 5, 4) + 20)
+    shapes = (5, 2), (2, 4), (1, 4)
+    U, W, bias = variables = [leaf(torch.zeros(200, *shape), T.dtype) for shape in shapes]
+    report = solve(tb.optim.TrustRegion, variables, lambda: squares(U @ W + bias - T))
+    values = torch.linalg.svdvals(T - T.mean(1, keepdim=True))
+    assert (report.loss < 1.002 * values[:, 1:].square().sum(1)).all()
+
+
 @each_way
 @each_float
 @pytest.mark.parametrize("centre", [0.0, 3.0])

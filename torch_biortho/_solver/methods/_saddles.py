@@ -34,8 +34,8 @@ def _most_concave(
     the last one to be tried is the softest in their span.
     """
     budget = np.where(progress.iterations > 0, search_budget(at), np.inf)
-    probe, products = copy.copy(at), partial(hessian, wanted=wanted)
-    probe.space, noise = at.space.equilibrated(at.x, at.random_differential(), products)
+    probe, noise = copy.copy(at), at.random_differential()
+    probe.space = at.space.for_any_direction(at.x, noise, partial(hessian, wanted=wanted))
     cg, least = Krylov(probe, hessian, noise, wanted), progress.material(at)
     vector, product = cg.p.new_zeros(2, *cg.p.shape)
     fall, stiffest = np.zeros((2, len(wanted)))

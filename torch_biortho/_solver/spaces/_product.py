@@ -255,28 +255,27 @@ class Product(Space):
             self.weights = np.where(switched, weights, self.weights.T).T
         return switched
 
-    def equilibrated(
+    def for_any_direction(
         self, x: Tensor, noise: Tensor, hessian: Callable[[Tensor], Tensor]
-    ) -> tuple[Space, Tensor]:
-        """Each block's weight follows what a random move of all does to its gradient.
+    ) -> Space:
+        """A weight stays only as far from 1 as a random move of all the blocks bears out.
 
-        That is Dauphin, de Vries and Bengio's equilibration (2015). The steps' weights miss what
-        couples the blocks, which on a saddle of their product is all the curvature there is.
+        Steps can miss what couples the blocks, and on a saddle of their product that is all the
+        curvature there is. The move's own weights are Dauphin, de Vries and Bengio's equilibration
+        (2015). Alone, they would let a block with no curvature swamp the others.
         """
-        if not self.is_weighted:
-            return self, noise
+        if every(self.weights == 1):
+            return self
         moves = [(b, at, b.gradient(at, e)) for b, at, e in self._each(x, self._tangent(noise))]
         speeds = torch.stack([b.speed(at, a) for b, at, a in moves])
         move = torch.cat([a / speed[:, None] for (_, _, a), speed in zip(moves, speeds)], 1)
-        own, image = (self._dual_norms(x, e) for e in (noise, hessian(move.nan_to_num_(0))))
-        norms, lengths, answers = read(own, own / speeds, image)
-        # A block that moved far more than the others would leave their changes to rounding.
-        most = np.fmax.reduce(works := lengths * answers)
-        works = np.where(works > 0, np.fmax(works, torch.finfo(x.dtype).eps ** 0.5 * most), most)
-        logs = np.nan_to_num(np.log(np.square(lengths) / works), posinf=0, neginf=0)
-        other, weights = copy.copy(self), np.exp(logs - logs.mean(0))
-        other.weights, shares = weights.T, np.nan_to_num(1 / norms / np.sqrt(weights), posinf=0)
-        return other, torch.cat([e * column(c, e) for e, c in zip(self._tangent(noise), shares)], 1)
+        answers = self._dual_norms(x, hessian(move.nan_to_num_(0)))
+        logs = np.log(read(self._dual_norms(x, noise) / speeds / answers)[0])
+        logs = np.where(known := np.isfinite(logs), logs, 0)
+        logs = (logs - logs.sum(0) / np.maximum(known.sum(0), 1)) * known
+        other = copy.copy(self)
+        other.weights = np.exp(logs.T).clip(self.weights.clip(max=1), self.weights.clip(min=1))
+        return other
 
     def _dual_norms(self, x: Tensor, e: Tensor) -> Tensor:
         parts = self._each(x, self._tangent(e))

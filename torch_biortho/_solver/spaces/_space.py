@@ -326,11 +326,11 @@ class Space(MetricChoice, Extent, abc.ABC):
         """The kernel of that name, with its arguments from a to the most growth."""
         raise NotImplementedError
 
-    def equilibrated(
+    def for_any_direction(
         self, x: Tensor, noise: Tensor, hessian: Callable[[Tensor], Tensor]
-    ) -> tuple["Space", Tensor]:
-        """A space whose metric suits all directions, and a random differential scaled for it."""
-        return self, noise
+    ) -> "Space":
+        """With a metric that also suits those that no step has taken. `noise` is a differential."""
+        return self
 
     def steers_by_own_metric(self) -> bool:
         return self.metrics[0] == self.own_metric and not some(self.metric != 0)
