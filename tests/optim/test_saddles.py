@@ -166,13 +166,27 @@ def test_a_saddle_of_a_product_is_left_though_one_factor_has_no_curvature_of_its
     assert report.loss.max() < 1e-9
 
 
-def test_a_stiff_bias_does_not_hide_the_saddle_of_two_zero_factors():
+def biased_fit():
+    """A cost in raw units, its start at zero, its targets, and their squared singular values."""
     T = 1000 * (torch.randn(200, 5, 4) + 20)
-    shapes = (5, 2), (2, 4), (1, 4)
-    U, W, bias = variables = [leaf(torch.zeros(200, *shape), T.dtype) for shape in shapes]
-    report = solve(tb.optim.TrustRegion, variables, lambda: squares(U @ W + bias - T))
-    values = torch.linalg.svdvals(T - T.mean(1, keepdim=True))
-    assert (report.loss < 1.002 * values[:, 1:].square().sum(1)).all()
+    start = [torch.zeros(200, *shape) for shape in ((5, 2), (2, 4), (1, 4))]
+    squared = torch.linalg.svdvals(T - T.mean(1, keepdim=True)).square()
+    return lambda U, W, bias, T: squares(U @ W + bias - T), start, T, squared
+
+
+def test_a_stiff_bias_does_not_hide_the_saddle_of_two_zero_factors():
+    cost, start, T, squared = biased_fit()
+    variables = [each.requires_grad_() for each in start]
+    report = solve(tb.optim.TrustRegion, variables, lambda: cost(*variables, T))
+    assert (report.loss < 1.002 * squared[:, 1:].sum(1)).all()
+
+
+@second_order
+def test_a_model_that_leads_off_a_saddle_does_not_confirm_where_it_lands(method):
+    (cost, start, T, squared), X0 = biased_fit(), torch.ones(200, 1, 1)
+    result = tb.minimize(lambda X, Y, *rest: cost(*rest), X0, free=start, data=[T], method=method)
+    assert result.converged.all()
+    assert (result.loss < 1.002 * squared[:, 2:].sum(1)).all()
 
 
 @each_way

@@ -82,8 +82,10 @@ class TrustRegion(Rows):
         self.stiffness = np.where(active, model.stiffness, self.stiffness)
         level, extent = progress.would_drift(at, model), progress.extent(at)
         confirmed = level | progress.is_confirmed_by(at, model)
-        softest = progress.softest
+        softest, floor = progress.softest, at.loss - progress.material(at) - at.noise
         moved, led_on = self._search(at, progress, hessian, step, active & ~level, confirmed)
+        # A model with no slope can still lead far down, by a negative curvature.
+        confirmed = confirmed & ~((at.loss < floor) & progress.is_far())
         if some(flattens := may_near_inflection(at, progress, softest)):
             jump = partial(self._accept, at, progress, radius=np.inf)
             confirmed = confirmed & ~stride(at, progress, jump, step.vector, flattens)
