@@ -80,6 +80,7 @@ def leave_saddle(
     vector, product, fall = _most_concave(at, progress, hessian, wanted)
     bend, t, searching = torch.zeros_like(vector), np.ones(len(wanted)), fall > 0
     moved, bent, meets_wall = np.zeros((3, len(wanted)), bool)
+    # Beside a valley's floor, the gradient alone gives a symmetry some negative curvature.
     is_believed = 2 * fall / FIRST_STEP**2 > ABOVE_GRADIENT * at.reach
     shows_in_loss, wall = searching, t * np.inf
     while some(searching):  # a refused step is bent, and if that fails too, shortened
