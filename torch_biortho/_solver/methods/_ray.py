@@ -23,7 +23,7 @@ _SHARP = 1e-3
 _DECAYS, _GAUSSIAN, _ALGEBRAIC = 5, 0.25, 2
 # That power is at most this.
 _MOST_POWER = 10
-# A loss ignores a piece's size if its slope that way is below this share of the part's.
+# A loss ignores a piece's size if its slope that way cancels, and to this share of the part's.
 _FELT = 0.1
 
 
@@ -122,8 +122,10 @@ class Ray(NamedTuple):
         If the loss ignores that size, the part is nearly all of them. Shrinking it then magnifies
         the estimate's error, which raises the loss much as a tail would.
         """
-        (slopes,) = read(self.at.space.sum_pieces(visited.egrad * visited.x))
-        return np.abs(slopes * (self.growth > 0)).sum(1) > _FELT * slope
+        terms, by_piece = visited.egrad * visited.x, self.at.space.sum_pieces
+        sums = read(by_piece(terms).abs(), by_piece(terms.abs()))
+        net, gross = (np.sum(each, 1, where=self.growth > 0) for each in sums)
+        return net > np.minimum(_FELT * slope, self.at.problem.eps ** (1 / 3) * gross)
 
     def _slope(self, visited: Trial, factor: Numbers, wanted: Mask) -> Numbers:
         """Towards smaller factors."""
