@@ -182,3 +182,15 @@ def test_another_metric_rules_the_path_out(metric, steps):
     cost, X0, answer = known_problem(3, 3, batch=(COUNT,))
     assert relative_error(tb.minimize(cost, X0, metric=metric).X, answer) < 1e-6
     assert not steps
+
+
+def test_steps_that_only_rounding_leads_along_a_symmetry_end_soon():
+    """With Ψ = Φᵀ, two singular values of Φ below 2 leave a whole family of nearest pairs."""
+    Phi = torch.rand(100, 3, 16)
+    result = tb.minimize(lambda X, Y, P: squares(X - P) + squares(Y - P.mT), Phi, data=[Phi])
+    assert result.converged.all()
+    assert result.iterations.max() < 50
+    # Each singular value s is met by 1 and 1, or above 2 by the roots of d + 1/d = s.
+    values = torch.linalg.svdvals(Phi.double())
+    least = torch.where(values > 2, values**2 - 2, 2 * (values - 1) ** 2)
+    assert (result.loss <= least.sum(1) * (1 + 1e-5)).all()

@@ -153,7 +153,8 @@ def test_a_regular_start_needs_no_search_unless_the_loss_shares_its_symmetry(r):
     Phi[:10], Psi[:10] = Phi[:10] * X0[0], Psi[:10] * X0[0]
     result = tb.minimize(weighted_distance, X0, data=(Phi, Psi.mT, W))
     assert result.converged.all()
-    assert (result.hessian_products > 0).tolist() == [True] * 10 + [False] * 10
+    # A model that confirms a minimum may take a few products too.
+    assert (result.hessian_products > 8).tolist() == [True] * 10 + [False] * 10
 
 
 @each_float

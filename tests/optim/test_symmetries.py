@@ -199,15 +199,3 @@ def test_a_cost_that_ignores_its_pair_s_size_has_no_tail_there(solver, decades):
     report = solve(solver, [w], lambda: cost(*tb.unpack(w))) if solver else tb.minimize(cost, X0)
     assert report.converged.all()
     assert (report.loss / cost(best, None) - 1).abs().max() < 1e-4
-
-
-def test_steps_that_only_rounding_leads_along_a_symmetry_end_soon():
-    """With Ψ = Φᵀ, two singular values of Φ below 2 leave a whole family of nearest pairs."""
-    Phi = torch.rand(100, 3, 16)
-    result = tb.minimize(lambda X, Y, P: squares(X - P) + squares(Y - P.mT), Phi, data=[Phi])
-    assert result.converged.all()
-    assert result.iterations.max() < 50
-    # Each singular value s is met by 1 and 1, or if it is above 2 by the roots of d + 1/d = s.
-    values = torch.linalg.svdvals(Phi.double())
-    least = torch.where(values > 2, values**2 - 2, 2 * (values - 1) ** 2)
-    assert (result.loss <= least.sum(1) * (1 + 1e-5)).all()

@@ -172,9 +172,11 @@ class Progress(Yardsticks):
         counted = self.short_steps + np.where(at.modelled, _SHORT_STEPS, 1)
         self.short_steps = np.where(moved, counted * short, self.short_steps)
         # A constant in the loss can hide a real fall, so steps above rounding count for little.
-        # No constant hides a slope, though, and along a symmetry its rounding leads long steps.
-        blur = ROUNDINGS * at.problem.eps * np.maximum(self.largest_reach, at.sensitivity)
-        weight = np.where((self.length > self.tolerance) & (at.reach > blur), 0.1, 1) * moved
+        counts = self.length <= self.tolerance
+        if some(at.modelled):  # a distance has no tail, so a slope of rounding leads nowhere
+            blur = ROUNDINGS * at.problem.eps * np.maximum(self.largest_reach, at.sensitivity)
+            counts |= at.modelled & (at.reach <= blur)
+        weight = np.where(counts, 1, 0.1) * moved
         self.idle = (self.idle + weight) * ~record
         done = (self.short_steps >= _SHORT_STEPS) | (self.idle >= _IDLE_STEPS) | (at.reach == 0)
         if some(done):
