@@ -22,6 +22,7 @@ LAYERS = {
     "_solver": 1,
     "optim": 2,
     "_arguments": 2,
+    "_autograd": 2,
     "_cost": 2.5,
     "_result": 2.5,
     "_checks": 3,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import checked_data, checked_free, list_as_array, on_arrays, suggesting_numpy
+from ._autograd import gradients_of, has_custom_backward
 from ._solver import (
     Data,
     LinearMap,
@@ -163,13 +164,7 @@ def _traced(f: Cost, variables: Sequence[Tensor], data: Data) -> Tensor:
 
 def _differentiate(loss: Tensor, variables: Sequence[Tensor], create_graph: bool) -> list[Tensor]:
     """The gradients, or none for a constant that marks a point outside the cost's domain."""
-    gradients: Sequence[Tensor | None] = ()
-    if loss.requires_grad:
-        # Only the way to the variables is freed, so f may close over tensors that have a graph.
-        total = loss.sum() if loss.ndim else loss
-        gradients = torch.autograd.grad(
-            (total,), variables, create_graph=create_graph, allow_unused=True
-        )
+    gradients = gradients_of(loss, variables, create_graph) if loss.requires_grad else ()
     found = [g.to_dense() if g.is_sparse else g for g in gradients if g is not None]
     if len(found) == len(variables):
         return found
@@ -187,7 +182,7 @@ def _hessian_by_autograd(f: Cost, values: Values, data: Data) -> LinearMap | Non
     """None if autograd cannot be trusted with f's second derivative."""
     variables = variables_of(values)
     loss = _traced(f, variables, data)
-    if not loss.requires_grad or _has_custom_backward(loss):
+    if not loss.requires_grad or has_custom_backward(loss):
         return None
     gradients = _differentiate(loss, variables, create_graph=True)
 
@@ -209,20 +204,6 @@ def _hessian_by_autograd(f: Cost, values: Values, data: Data) -> LinearMap | Non
         return _stored(*(each.detach().to_dense() for each in products))
 
     return product
-
-
-def _has_custom_backward(loss: Tensor) -> bool:
-    """A backward pass written by hand, or compiled, may have a second derivative that is wrong."""
-    waiting, seen = [loss.grad_fn], set()
-    while waiting:
-        node: Any = waiting.pop()
-        if node is None or node in seen:
-            continue
-        if isinstance(node, torch.autograd.function.FunctionCtx):
-            return True
-        seen.add(node)
-        waiting += [earlier for earlier, _ in node.next_functions]
-    return False
 
 
 def _apply(function: Operator, name: str, values: Values, vectors: Vectors, data: Data) -> Vectors:
