@@ -101,13 +101,13 @@ def test_a_run_that_is_all_nan_says_so(n):
             optimizer.step()
 
 
-def test_only_the_ill_conditioned_pair_is_factorised_twice():
+def test_an_ill_conditioned_pair_shares_the_others_eigh():
     x = conditioned_pair(4, 30, dtype=torch.float32, batch=(2, 5))
     x[1, 2] = conditioned_pair(4, 30, cond=1e3, dtype=torch.float32)
     u = torch.randn_like(x)
     with Factorisations() as calls:
         found = tb.Biorthogonal().proju(x, u)
-    assert (calls.eigh, calls.looping) == ([20, 2], [])
+    assert (calls.eigh, calls.looping) == ([20], [])
     assert relative_error(found[1, 2], dense_projection(x[1, 2], u[1, 2])) < 1e-3
     assert relative_error(found[1, 1], dense_projection(x[1, 1], u[1, 1])) < 1e-5
 

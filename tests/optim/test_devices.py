@@ -136,6 +136,27 @@ def test_an_evaluation_waits_five_times_at_most_on_average(
     assert 1 <= waits / rounds <= 5
 
 
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.parametrize("ill", [1, 4, 8])
+def test_ill_conditioned_wide_pairs_add_no_wait(method, ill):
+    def waits(scale):
+        answer, marks = torch.eye(3, 6) + 0.15 * torch.randn(8, 3, 6), []
+        X0 = answer + 0.1 * torch.randn_like(answer)
+        answer[:ill, 0] *= scale
+        X0[:ill, 0] *= scale
+        with RemoteDevice() as remote:
+            X0, *data = (each.to(DEVICE) for each in (X0, answer, answer.pinverse()))
+
+            def cost(X, Y):
+                marks.append(remote.reads + remote.uploads)
+                return distance(X, Y, *data)
+
+            tb.minimize(cost, X0, method=method, metric="euclidean", max_eval=7)
+        return torch.tensor(marks[2:]).diff()
+
+    assert waits(100).median() == waits(1).median() == 4
+
+
 @each_shape
 def test_a_regression_in_one_half_with_a_bias_waits_no_more_often(shape):
     X0, calls = torch.eye(*shape, dtype=torch.float64).repeat(10, 1, 1), []
@@ -214,10 +235,8 @@ def test_a_float32_solve_needs_no_float64_and_no_call_that_loops(method, shape):
 
 
 def test_one_ill_conditioned_problem_takes_the_slow_path_alone(monkeypatch):
-    sizes, slow = [], _sylvester._eigh_from_rows
-    monkeypatch.setattr(
-        _sylvester, "_eigh_from_rows", lambda x, grams: sizes.append(len(x)) or slow(x, grams)
-    )
+    sizes, slow = [], _sylvester._inverse_grams
+    monkeypatch.setattr(_sylvester, "_inverse_grams", lambda x: sizes.append(len(x)) or slow(x))
     X0 = torch.eye(4, 30).repeat(16, 1, 1)
     X0[3, 0] *= 100
     data = (X0 + 0.02 * torch.randn_like(X0), 1.1 * X0.pinverse())

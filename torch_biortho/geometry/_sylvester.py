@@ -36,7 +36,7 @@ class Sylvester(NamedTuple):
 
 
 def factorise(point: Tensor) -> Sylvester:
-    """Diagonalise G and H with `eigh`, and again for just the ill-conditioned pairs with r < n.
+    """Diagonalise G and H with one `eigh`. Just the ill-conditioned pairs with r < n need more.
 
     A pair that is not finite gets meaningless factors, and does not affect the others.
     """
@@ -46,14 +46,16 @@ def factorise(point: Tensor) -> Sylvester:
     if is_square(point):
         g, P = _eigh_given_inverse(*grams.unbind(-3))
         return Sylvester(P, P, _weights(g, g.reciprocal()))
-    values, vectors = _eigh(grams)
-    inaccurate = _loses_accuracy(values)
-    index = peek_indices(inaccurate)
-    if index is None or len(index) == inaccurate.numel() > 0:
-        values, vectors = _eigh_from_rows(point, grams)
+    index = peek_indices(is_ill := _may_lose_accuracy(grams))
+    if index is None or len(index) == is_ill.numel() > 0:
+        values, vectors = _eigh_given_inverse(grams, _inverse_grams(point))
     elif len(index):
         at = index.unbind(-1)
-        values[at], vectors[at] = _eigh_from_rows(point[at], grams[at])
+        grams[at], c = _less_inverse(grams[at], _inverse_grams(point[at]))
+        values, vectors = _eigh(grams)
+        values = values.index_put(at, _own_values(values[at], c))
+    else:
+        values, vectors = _eigh(grams)
     P, Q = vectors.unbind(-3)
     return Sylvester(P, Q, _weights(*values.unbind(-2)))
 
@@ -93,9 +95,11 @@ def _weights(g: Tensor, h: Tensor) -> Tensor:
     return (g.unsqueeze(-1) + h.unsqueeze(-2)).reciprocal()
 
 
-def _loses_accuracy(values: Tensor) -> Tensor:
-    total = values.sum(-2)  # both spectra ascend
-    return total.select(-1, -1) > _GRAM_LOSS[values.dtype] * total.select(-1, 0)
+def _may_lose_accuracy(grams: Tensor) -> Tensor:
+    """XY = I bounds the loss by ‖G‖‖H‖. Each norm is guessed as tr G² / tr G, before any `eigh`."""
+    traces = _trace(grams := grams.detach())
+    largest = traces.squeeze(-1) * norm(grams / traces.unsqueeze(-1)).square()
+    return largest.prod(-1) > _GRAM_LOSS[largest.dtype]
 
 
 def _eigh(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,19 +113,29 @@ def _eigh(A: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _eigh_given_inverse(G: Tensor, G_inverse: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenpairs of G from G/c − cG⁻¹, where its small eigenvalues are as visible as its large."""
-    c = _root_trace(G) / _root_trace(G_inverse)
+    difference, c = _less_inverse(G, G_inverse)
+    w, vectors = _eigh(difference)
+    return _own_values(w, c), vectors
+
+
+def _less_inverse(G: Tensor, G_inverse: Tensor) -> tuple[Tensor, Tensor]:
+    """G/c − cG⁻¹, where G's small eigenvalues are as visible as its large ones, and c."""
+    c = _trace(G).sqrt() / _trace(G_inverse).sqrt()
     scale = c.unsqueeze(-1)
-    w, vectors = _eigh(torch.addcmul(G / scale, G_inverse, scale, value=-1))
-    return c * torch.asinh(w / 2).exp(), vectors  # w = g/c − c/g
+    return torch.addcmul(G / scale, G_inverse, scale, value=-1), c
 
 
-def _eigh_from_rows(rows: Tensor, grams: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenpairs of rows·rowsᴴ = LLᴴ, with the inverse taken from L, which has not been squared."""
+def _own_values(w: Tensor, c: Tensor) -> Tensor:
+    """The g with w = g/c − c/g."""
+    return c * torch.asinh(w / 2).exp()
+
+
+def _inverse_grams(rows: Tensor) -> Tensor:
+    """Of rows·rowsᴴ = LLᴴ, taken from L, which has not been squared."""
     L, _ = orthonormalise(rows)
     L_inverse = torch.linalg.solve_triangular(L, identity(L), upper=False)
-    return _eigh_given_inverse(grams, L_inverse.mH @ L_inverse)
+    return L_inverse.mH @ L_inverse
 
 
-def _root_trace(G: Tensor) -> Tensor:
-    return G.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True).sqrt()
+def _trace(G: Tensor) -> Tensor:
+    return G.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
