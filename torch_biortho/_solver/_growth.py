@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ._iterate import Iterate, Trial
-from ._rows import Mask, Numbers, Rows, pick, some, stored
+from ._rows import Mask, Numbers, Rows, greatest, pick, some, stored
 
 # A point that has grown by the first factor has its verdict checked, and by the second may be
 # running off. Its loss is noted at each `MILESTONE`.
@@ -107,7 +107,7 @@ class Growth(Rows):
         return np.divide(sizes, np.maximum(self.start_sizes, 1.0), order="F")
 
     def _growth_to(self, sizes: Numbers) -> Numbers:
-        return np.maximum.reduce(self.of_pieces(sizes), 1)
+        return greatest(self.of_pieces(sizes))
 
     def extent(self, at: Iterate) -> Numbers:
         """The growth times that of the second piece, which may run on after the first stops."""

@@ -17,7 +17,8 @@ class Modes:
     def __init__(self, parameters: list[Tensor]) -> None:
         self.device = device = _common_device(parameters)
         self._autocast = torch.get_autocast_dtype(device.type) if autocast_is_on(device) else None
-        self._errors, self._with_grad = np.geterr(), torch.enable_grad()
+        self._with_grad = torch.enable_grad()
+        self._with_errors = np.errstate(**np.geterr())(_called)  # a decorator enters faster
 
     @contextlib.contextmanager
     def solver(self) -> Iterator[None]:
@@ -26,12 +27,16 @@ class Modes:
             yield
 
     def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self._with_grad, np.errstate(**self._errors):
+        with self._with_grad:
             if self._autocast is None:
-                return function(*arguments)
+                return self._with_errors(function, arguments)
             torch.clear_autocast_cache()  # it holds casts of the parameters' old values
             with torch.autocast(self.device.type, self._autocast):
-                return function(*arguments)
+                return self._with_errors(function, arguments)
+
+
+def _called(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    return function(*arguments)
 
 
 def _common_device(parameters: list[Tensor]) -> Any:

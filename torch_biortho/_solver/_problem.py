@@ -64,6 +64,7 @@ class Problem:
         self.space = self.new_space()
         self.spaces = self.space.blocks if isinstance(self.space, Product) else [self.space]
         self._views = [block.of(self._parameters[block.parameter]) for block in self.blocks]
+        self._is_lone = self._is_one_whole_block()
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.loss_eps = max(self.eps, torch.finfo(self.first_loss.dtype).eps)
 
@@ -90,6 +91,13 @@ class Problem:
             "or the closure does not call backward(). Compute the loss inside the closure, "
             "call loss.sum().backward() and return it."
         )
+
+    def _is_one_whole_block(self) -> bool:
+        """Then a flat row is the only parameter itself, in another shape."""
+        block, *others = self.blocks
+        if len(self._parameters) > 1 or others or block.path or not block.shape:
+            return False
+        return block.dtype is self.space.dtype and not block.dtype.is_complex
 
     def with_latecomers(self, metric: str) -> "Problem":
         """The problem at the parameters' present values, with what is left of the limits."""
@@ -258,6 +266,8 @@ class Problem:
         if self.objective.in_place or (self._places and self.objective.data is None):
             self.write(x, index)
             return self._parameters
+        if self._is_lone:
+            return [x.view(*self._leading(), *self.blocks[0].shape)]
         values = list(self._parameters)
         if self._places:  # an empty parameter has no block, but it has the batch's shape
             values = [value if value.numel() else self._cut(value) for value in values]
@@ -309,11 +319,14 @@ class Problem:
     def _flatten(self, tensors: Vectors) -> Tensor:
         """The selected problems' flat rows, from one tensor for each parameter."""
         parts, rows = [], len(self._index)
+        is_cut = self._places and self.objective.data is None
+        if self._is_lone and tensors and tensors[0] is not None and not is_cut:
+            return cast(tensors[0], self.space.dtype).reshape(rows, -1).contiguous()
         for block, space in zip(self.blocks, self.spaces):
             tensor = tensors[block.parameter] if tensors else None
             if tensor is None:
                 part = self._views[0].new_zeros((rows, *block.shape), dtype=block.dtype)
-            elif self._places and self.objective.data is None:
+            elif is_cut:
                 part = block.of(tensor)[self._places]
             else:
                 part = block.of(tensor)

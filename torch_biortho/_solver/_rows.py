@@ -18,6 +18,9 @@ Mask = np.ndarray
 
 R = TypeVar("R", bound="Rows")
 
+# So many are compared one by one sooner than NumPy sets a reduction up.
+_FEW_COLUMNS = 4
+
 
 def read(*tensors: Any) -> list[Numbers]:
     """Tensors (rows, ...) as float64 arrays, in one wait for the device. A scalar is one row."""
@@ -72,7 +75,12 @@ def rows_of(mask: Mask) -> np.ndarray:
 
 def greatest(table: Numbers) -> Numbers:
     """Of each row. `max(1)` takes ten times as long on many short rows."""
-    return np.maximum.reduce(np.asfortranarray(table), 1)
+    if (columns := table.shape[1]) > _FEW_COLUMNS:
+        return np.maximum.reduce(np.asfortranarray(table), 1)
+    most = table[:, 0]
+    for number in range(1, columns):
+        most = np.maximum(most, table[:, number])
+    return most
 
 
 def pick(mask: Mask, new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
@@ -114,8 +122,17 @@ class Rows:
     _keys: ClassVar[dict[str, str | None]] = {}
 
     def __init_subclass__(cls) -> None:
-        declared = (item for base in reversed(cls.__mro__) for item in vars(base).items())
-        cls._keys = {name: field.key for name, field in declared if isinstance(field, _Field)}
+        own = {name: field.key for name, field in vars(cls).items() if isinstance(field, _Field)}
+        inherited = (vars(base).get("_keys", {}) for base in reversed(cls.__mro__))
+        cls._keys = {name: key for keys in (*inherited, own) for name, key in keys.items()}
+        for name in own:  # Python is slow to find an attribute whose name the class has too
+            delattr(cls, name)
+
+    def alias(self: R) -> R:
+        """A copy that shares its fields, as `copy.copy` makes in several times as long."""
+        other = object.__new__(type(self))
+        other.__dict__ = vars(self).copy()
+        return other
 
     def take(self: R, index: np.ndarray) -> R:
         """A copy that holds only these problems."""
@@ -161,8 +178,7 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
     if not isinstance(first, Rows):
         return function(*states)
     first.align(states)
-    result = object.__new__(type(first))  # `copy.copy` takes several times as long
-    vars(result).update(vars(first))
+    result = first.alias()
     for name in first._keys:
         setattr(result, name, _combine([getattr(state, name) for state in states], function))
     return result
@@ -170,8 +186,7 @@ def _combine(states: Sequence[Any], function: Any) -> Any:
 
 def _taken(state: Any, index: np.ndarray, sent: dict[torch.device, Tensor]) -> Any:
     """Apart from `_combine`, since a batch shrinks often. `sent` holds the index on its device."""
-    result = object.__new__(type(state))
-    fields = result.__dict__ = vars(state).copy()
+    fields = vars(result := state.alias())
     for name in state._keys:
         if type(value := fields[name]) is np.ndarray:
             fields[name] = value.take(index, 0)

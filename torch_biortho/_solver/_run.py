@@ -1,7 +1,5 @@
 """All that a solver knows about some problems."""
 
-import copy
-
 import numpy as np
 
 from ._iterate import Iterate
@@ -30,7 +28,7 @@ class Run(Rows):
 
     def part(self, rows: np.ndarray) -> "Run":
         """A copy of these problems without their search, whose history is most of a state."""
-        part = copy.copy(self)
+        part = self.alias()
         part.search = None
         return part.take(rows)
 

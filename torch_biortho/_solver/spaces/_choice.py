@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from .._rows import Mask, Numbers, Rows, greatest, pick, stored
+from .._rows import Mask, Numbers, Rows, greatest, pick, some, stored
 
 # The weight that a metric's score keeps at each comparison: it reflects the last three or so.
 _MEMORY = 0.6
@@ -54,7 +54,8 @@ class MetricChoice(Rows):
     def choose_metric(self, wanted: Mask) -> Mask:
         """Returns the problems that switch."""
         switched = wanted & (greatest(self.scores) > self.of_chosen(self.scores) + SWITCHING_LEAD)
-        self.metric = np.where(switched, self.scores.argmax(1), self.metric)
+        if some(switched):
+            self.metric = np.where(switched, self.scores.argmax(1), self.metric)
         return switched
 
     def leave_blind_metric(self, wanted: Mask) -> Mask:

@@ -1,6 +1,5 @@
 """Pairs whose matrix work is done by the compiled kernels."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -130,7 +129,7 @@ class Compiled(Pairs):
         return self.kernels.newton_step(x, self.P, self.Q, self.weights, *given, wanted, old)
 
     def with_own_factors(self) -> "Compiled":
-        other = copy.copy(self)
+        other = self.alias()
         other.P, other.Q, other.weights = self._copied_factors()
         return other
 

@@ -243,7 +243,7 @@ class Pairs(Learning):
         return (self._norms(self.push(x, a)) / self._norms(x)).amax(1)
 
     def condition(self, sizes: Numbers) -> Numbers:
-        return self._conditions(sizes).max(1)
+        return greatest(self._conditions(sizes))
 
     def _conditions(self, sizes: Numbers) -> Numbers:
         """‖X‖‖Y‖/r for each pair. The residual is about eps times this."""
