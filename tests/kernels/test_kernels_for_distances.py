@@ -160,7 +160,8 @@ def test_rescaling_takes_each_singular_value_most_of_the_way_to_its_best(shape, 
     slope = (weights * (before - goal) * (after - before)).sum((1, 2, 3))
     assert relative_error(table[0, wanted], losses[1] - losses[0]) < 1e-5
     assert relative_error(table[1, wanted], slope) < 1e-5
-    growth = (after.norm(dim=(2, 3)) / before.norm(dim=(2, 3))).prod(1)
+    growths = [(v.norm(dim=(2, 3)) / before.norm(dim=(2, 3))).prod(1) for v in (after, goal)]
+    growth = torch.maximum(*growths)
     assert relative_error(table[2, wanted], growth) < 1e-5
     limit = growth.quantile(0.47).item()
     held = rescaled(shape, x, target / 2, curvatures, np.inf, wanted, limit)[0]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 _SWITCH = "TORCH_BIORTHO_KERNELS"
 # Equal to kInterface of csrc/module.h, so that an old build in a clone is not called.
-_INTERFACE = 20
+_INTERFACE = 21
 # The kernels know a metric by its place here. The fourth is the first, where a few digits will do.
 # The last four are the learnt one, where X or Y leads and the other half keeps XY = I.
 KERNEL_METRICS = (
@@ -98,9 +98,9 @@ class Kernels:
     # change allows. A square pair's step errs by up to the share `left`, to break symmetries.
     approach: Callable[..., np.ndarray]
     # For real square pairs of 2 to 10 rows. (x, P, Q, weights, target, a, b, ceiling, wanted,
-    # most growth, tolerance) -> the change, the slope and the growth of ‖X‖‖Y‖ in a move to the
-    # singular values that suit the distance. It renews the factors first, and moves x if the change
-    # and the growth allow.
+    # most growth, tolerance) -> the change and the slope of a move to the singular values that suit
+    # the distance, and the growth of ‖X‖‖Y‖ to its end or to the target, whichever is more. It
+    # renews the factors first, and moves x if the change and the growth allow.
     rescale: Callable[..., np.ndarray]
     # For real wide pairs of up to 8 rows. (x, target, a, b, ceiling, wanted, most error) -> the
     # change and the slope of a move to the pair that the dual problem gives, and its error: how far

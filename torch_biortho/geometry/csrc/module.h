@@ -19,7 +19,7 @@
 namespace {
 
 // Raise it, and _INTERFACE of _kernels.py, when a kernel changes its arguments or its formula.
-constexpr int kInterface = 20;
+constexpr int kInterface = 21;
 constexpr int kMostArrays = 24;
 constexpr int kMostEntries = 1 << 20;
 constexpr int kCacheLine = 64;

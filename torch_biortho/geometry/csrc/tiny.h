@@ -174,7 +174,10 @@ class Tiny {
     const M moved = product(P, filled(X, [&](int i) { return rows[i / n].d * X.entries[i]; }));
     const Ambient end = with_partner(moved), chord = difference(end, x);
     const Number slope = distance.slope(chord), change = slope + distance.squares(chord) / 2;
-    const Number growth = root(dot(end.X, end.X) / dot(x.X, x.X) * dot(end.Z, end.Z) / dot(x.Z, x.Z));
+    auto beside_start = [&](const Ambient& v) {
+      return dot(v.X, v.X) / dot(x.X, x.X) * dot(v.Z, v.Z) / dot(x.Z, x.Z);
+    };
+    const Number growth = root(larger_or_nan(beside_start(end), beside_start(target)));
     move(point, (change <= ceiling) & (growth <= most_growth), end, x);
     group.report({change, slope, growth});
   }
