@@ -194,3 +194,26 @@ def test_steps_that_only_rounding_leads_along_a_symmetry_end_soon():
     values = torch.linalg.svdvals(Phi.double())
     least = torch.where(values > 2, values**2 - 2, 2 * (values - 1) ** 2)
     assert (result.loss <= least.sum(1) * (1 + 1e-5)).all()
+
+
+@pytest.mark.parametrize("scale", [3, 10])
+def test_a_start_far_smaller_than_both_targets_ends_as_low_as_by_plain_steps(scale):
+    """Rescaling at once would give X every direction, also those that Y needs more."""
+    Phi, Psi = torch.randn(2, 256, 3, 3, dtype=torch.float64)
+    result, plain = (
+        tb.minimize(distance, Phi, data=(scale * Phi, scale * Psi), method=method)
+        for method in ("auto", "lbfgs")
+    )
+    assert result.converged.all()
+    assert (result.loss > 1.001 * plain.loss).sum() <= 7
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (8, 8), (5, 6)], ids=str)
+@pytest.mark.parametrize("options", [{}, {"tolerance_change": 1e-3}], ids=["strict", "loose"])
+def test_a_far_minimum_is_not_probed_for_a_tail_if_the_loss_sees_each_step(shape, options):
+    Phi, Psi = torch.rand(2, 20, *shape, dtype=torch.float64)
+    data = 10 * Phi, 10 * Psi.mT
+    result = tb.minimize(distance, Phi, data=data, **options)
+    assert result.converged.all()
+    assert (result.evaluations <= result.iterations + 2).all()
+    assert dense_gradient_norms(result, *data).max() < (1e-2 if options else 1e-6)

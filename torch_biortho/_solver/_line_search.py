@@ -10,10 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from ._iterate import FIRST_STEP, Iterate, Trial
+from ._jump import Jump
 from ._noise import shows_noise
 from ._rows import Mask, Numbers, Rows, choose, column, every, pick, read, rows_of, some, stored
 from ._termination import RUNNING, Progress
-from .methods import Direction, Jump, may_near_inflection
+from .methods import Direction, may_near_inflection
 from .spaces import Occasion
 
 _ARMIJO = 1e-4
@@ -91,18 +92,18 @@ class LineSearch(Rows):
             occasion = Occasion(scored, first, partial(at.is_quadratic, trial))
             at.consider_learning(trial.x, trial.egrad, occasion)
         switched, softest = at.move_to(trial, moved), progress.softest
-        if has_arrivals := jump is not None and some(arrived := jump.arrivals(moved)):
-            progress.after_arrival(at, trial, moved, arrived, jump.curvatures)
+        if jump is not None and some(rest := moved ^ progress.pass_by(at, trial, moved, jump)):
+            progress.after_jump(at, trial, rest, jump)
             if not some(running := moved & (progress.status == RUNNING)):
                 return running  # none, so no direction is needed
         rescaled = at.renew_gradient(moved)
         norms = at.norms(some(switched), progress.needs_gradient_norm)
         table = read(*norms, *self.direction.products(at, trial, moved))
         at.note_norms(table[: len(norms)], moved)
-        if has_arrivals:
-            progress.accept_if_asked(at, moved)
-        else:
+        if jump is None:
             progress.after_first_order_step(at, trial, moved)
+        else:
+            progress.accept_if_asked(at, moved)
         if some(going := moved & progress.takes_first_order_steps()):
             t = self.direction.turn(at, trial, table[len(norms) :], going, switched)
             if progress.softest is not softest:

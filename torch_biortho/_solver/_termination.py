@@ -12,10 +12,11 @@ import numpy as np
 
 from ._growth import GROWN, MOVED_OUT
 from ._iterate import ROUNDINGS, Iterate, Trial
+from ._jump import Jump
 from ._noise import jitter
 from ._pattern import Pattern
 from ._report import Status
-from ._rows import Mask, Numbers, cached, every, pick, some, stored
+from ._rows import Mask, Numbers, cached, every, greatest, pick, some, stored
 from ._yardsticks import SINGLE, Yardsticks
 
 RUNNING, CONVERGED, DIVERGED = map(int, (Status.RUNNING, Status.CONVERGED, Status.DIVERGED))
@@ -138,20 +139,31 @@ class Progress(Yardsticks):
             # A learnt metric has failed them, unless it is keeping up with a point that runs off.
             at.stop_learning(crawling & (self.growth <= MOVED_OUT))
 
-    def after_arrival(
-        self, at: Iterate, trial: Trial, moved: Mask, arrived: Mask, curvatures: Numbers
-    ) -> None:
+    def pass_by(self, at: Iterate, trial: Trial, moved: Mask, jump: Jump) -> Mask:
+        """Only count a long fall on a distance, which shows no end. Returns who had one."""
+        length, foreseen = trial.survey.length, moved & jump.wanted & jump.is_waypoint
+        passing = foreseen & (length > self.tolerance**0.5) & (trial.change < -at.noise)
+        if some(passing := passing & self.iterations.astype(bool)):  # a first step may explore
+            self.iterations = self.iterations + passing
+            self.length = pick(passing, length, self.length)
+            self.lowest_loss = pick(passing, at.loss, self.lowest_loss)
+            self.lowest_slope = pick(passing, at.reach, self.lowest_slope)
+        return passing
+
+    def after_jump(self, at: Iterate, trial: Trial, moved: Mask, jump: Jump) -> None:
         """Reaching a foreseen minimum is a claim, if the gradient there makes a step needless."""
-        stiffness = np.minimum.reduce(curvatures * at.sizes**2, 1)
-        left = np.where(arrived, at.reach / stiffness, np.nan)
+        stiffness = -greatest(-jump.curvatures * at.sizes**2) / at.scale  # the least
+        left = pick(landed := moved & jump.wanted, at.reach / stiffness, np.nan)
         # The way there was no tail, and no flat stretch.
-        self.begin_growth_anew(at, is_near := left <= self.precision.tolerance**0.5)
+        is_near = left <= max(self.tolerance, self.precision.tolerance) ** 0.5
+        self.begin_growth_anew(at, is_near)
         self.softest = pick(is_near, stiffness, self.softest)
         self.after_first_order_step(at, trial, moved)
-        is_there = left <= max(_NEEDLESS * self.tolerance, 4 * at.problem.eps)
-        self.length = np.fmin(left, self.length)
-        self.short_steps = np.where(is_there, _SHORT_STEPS, self.short_steps)
-        self.claim(at, is_there)
+        if some(arrived := landed & jump.is_minimum):
+            is_there = arrived & (left <= max(_NEEDLESS * self.tolerance, 4 * at.problem.eps))
+            self.length = pick(arrived, np.fmin(left, self.length), self.length)
+            self.short_steps = np.where(is_there, _SHORT_STEPS, self.short_steps)
+            self.claim(at, is_there)
 
     def _length_foreseen(self, at: Iterate) -> Numbers:
         """Newton's next step shrinks as the gradient just did, and at best quadratically."""

@@ -2,7 +2,6 @@
 
 from ._conjugate import RULES, Conjugate
 from ._direction import Direction
-from ._jump import Jump
 from ._krylov import Hessian
 from ._nearest import USUAL_PATH
 from ._quasi_newton import QuasiNewton
@@ -16,7 +15,6 @@ __all__ = [
     "Conjugate",
     "Direction",
     "Hessian",
-    "Jump",
     "QuasiNewton",
     "Structured",
     "TrustRegion",

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
+from .._jump import Jump
 from .._rows import Mask, Numbers, Rows, cached, stored
-from ._jump import Jump
 
 
 class Direction(Rows, abc.ABC):

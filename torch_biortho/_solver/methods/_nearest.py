@@ -11,9 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, cached, choose, dot, pick, read, some
+from .._jump import Jump
+from .._rows import Mask, Numbers, Rows, cached, choose, dot, every, pick, read, some
 from ..spaces import Space
-from ._jump import Jump
 
 # A step may be so many times as long as the last one should have been. More overshoots in a valley.
 WIDENING = 1.4
@@ -33,6 +33,7 @@ _ROUNDING = 10
 # be near a saddle instead, and has lost the nudge that would lead off it.
 _MOST_ERROR = 1e-4
 # Rescaling may raise ‖X‖‖Y‖ by this factor. An ill-conditioned pair is slow to turn its vectors.
+# The target's must be within it too, or each direction would go to X or to Y before it has turned.
 _MOST_GROWTH = 2.0
 # A start keeps this share of a trial that rose, which is far enough to reveal a saddle.
 _LEAST_SHARE = 0.01
@@ -43,7 +44,8 @@ class Start(NamedTuple):
 
     x: Tensor
     egrad: Tensor  # at the iterate
-    sums: Numbers  # (2, rows): the loss's change, and its linear part
+    # (2, rows): the loss's change, and its linear part. None at the iterate.
+    sums: Numbers | None = None
 
 
 class Path(Rows):
@@ -87,35 +89,41 @@ class Path(Rows):
         """To the next point that the loss is to see, which is no higher than the iterate."""
         assert self.space.kernels is not None
         x, egrad, sums = start
-        target = self.space.kernels.target(at.x, egrad, *self.curvatures.T)
+        target = self.space.kernels.target(at.x, egrad, *self._weights())
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
         going, moved = wanted, np.zeros(len(wanted), bool)
-        if self.space.has_nearest and some(fresh := wanted & (self.trials == 0)):
-            moved, table = self._leap(x, target, fresh, noise, needless)
-            sums, going = sums + table, going & (~moved if self._seen else self.goes_on)
-        if self.space.can_rescale and some(fresh := wanted & (self.trials == 0)):
-            moved, table = self._rescale(x, target, fresh, noise)
-            sums = sums + table
+        if not every(has_begun := self.trials.astype(bool)) and some(fresh := wanted & ~has_begun):
+            if self.space.has_nearest:
+                moved, table = self._leap(x, target, fresh, noise, needless)
+                sums, going = _added(sums, table), going & (~moved if self._seen else self.goes_on)
+            elif self.space.can_rescale:
+                moved, table = self._rescale(x, target, fresh, noise)
+                sums = _added(sums, table)
         # Time must be left to evaluate the point. Ranks see every step, since their clocks differ.
         pause = at.problem.halfway_to_deadline() if self._seen < np.inf else np.inf
         for _ in range(USUAL_PATH):
             if not some(going) or time.monotonic() >= pause:
                 break
             fell, table = self._step(x, target, going, noise, needless)
-            moved, sums, going = moved | fell, sums + table, going & self.goes_on
+            moved, sums, going = moved | fell, _added(sums, table), going & self.goes_on
             if self._seen:
                 going = going & ~(fell & (sums[0] <= noise) & (self.trials <= self._seen))
-        if some(began_higher := moved & (start.sums[0] > 0)):  # so the steps' changes cancel
-            sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)
-        moved, (change, slope) = moved & (sums[0] <= noise), sums / at.scale
-        return Jump(moved, x, change, slope, ~self.goes_on, self.curvatures / at.scale[:, None])
+        sums = np.zeros((2, len(x))) if sums is None else sums
+        if start.sums is not None and some(began_higher := moved & (start.sums[0] > 0)):
+            sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)  # the changes cancel
+        change, slope = sums[0] / at.scale, sums[1] / at.scale
+        kinds = ~self.goes_on, self.goes_on & (self.trials < USUAL_PATH)
+        return Jump(moved & (sums[0] <= noise), x, change, slope, *kinds, self.curvatures)
+
+    def _weights(self) -> tuple[Numbers, Numbers]:
+        return self.curvatures[:, 0], self.curvatures[:, 1]  # unpacking an array is slow
 
     def _leap(
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
         """As `_step`, straight to the nearest pair of all, where the dual problem gives it."""
         assert self.space.kernels is not None
-        given = (x, target, *self.curvatures.T, noise, going, _MOST_ERROR)
+        given = (x, target, *self._weights(), noise, going, _MOST_ERROR)
         change, _, error = table = self.space.kernels.nearest(*given)
         fell = going & (change <= noise) & (error <= _MOST_ERROR)
         self.goes_on = self.goes_on & ~(fell & (error <= needless))
@@ -126,7 +134,7 @@ class Path(Rows):
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers
     ) -> tuple[Mask, Numbers]:
         """As `_step`, to the best singular values for the vectors that X has."""
-        table = self.space.rescale(x, target, *self.curvatures.T, noise, going, _MOST_GROWTH)
+        table = self.space.rescale(x, target, *self._weights(), noise, going, _MOST_GROWTH)
         fell = going & (table[0] <= noise) & (table[2] <= _MOST_GROWTH)
         self.distortion = np.where(going, 0.0, self.distortion)
         return fell, pick(fell, table[:2], 0.0)
@@ -135,10 +143,11 @@ class Path(Rows):
         self, x: Tensor, target: Tensor, going: Mask, noise: Numbers, needless: float
     ) -> tuple[Mask, Numbers]:
         """Moves x in place. Returns who moved, and the change and the slope of each move."""
-        left = np.minimum(np.maximum(self.length / 10, _LEAST_LEFT), _MOST_LEFT)
+        left = np.minimum(np.maximum(self.length / 10.0, _LEAST_LEFT), _MOST_LEFT)
         stale = self.distortion >= self.space.patience
-        given = (stale, *self.curvatures.T, self.room, left, noise, going)
-        change, slope, used, length, distortion = table = self.space.approach(x, target, *given)
+        given = (stale, *self._weights(), self.room, left, noise, going)
+        table = self.space.approach(x, target, *given)
+        change, slope, used, length, distortion = table[0], table[1], table[2], table[3], table[4]
         # These masks mostly hold for all, since an ended path has only zeros, and no state to keep.
         is_sound, is_due = change <= noise, going | ~self.goes_on
         rate = np.maximum(np.square(length / self.length), left)
@@ -153,7 +162,11 @@ class Path(Rows):
         return going & is_sound, pick(is_sound, table[:2], 0.0)
 
 
+def _added(sums: Numbers | None, table: Numbers) -> Numbers:
+    return table if sums is None else sums + table
+
+
 def _next_room(used: Numbers, change: Numbers, slope: Numbers) -> Numbers:
     """A step should have ended at the minimum of the parabola with its slope and change."""
-    bend = np.fmin(np.maximum(1 - change / slope, 0.5 / _MOST_MULTIPLE), 0.5 / _LEAST_MULTIPLE)
+    bend = np.fmin(np.maximum(1.0 - change / slope, 0.5 / _MOST_MULTIPLE), 0.5 / _LEAST_MULTIPLE)
     return used * np.square(WIDENING / 2 / bend)

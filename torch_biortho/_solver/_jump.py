@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from .._iterate import Iterate, Trial
-from .._rows import Mask, Numbers, Rows, cached, pick
+from ._iterate import Iterate, Trial
+from ._rows import Mask, Numbers, Rows, cached
 
 
 @dataclass
@@ -18,14 +18,16 @@ class Jump(Rows):
     change: Numbers = cached()  # of the loss
     slope: Numbers = cached()  # its linear part
     is_minimum: Mask = cached()
-    curvatures: Numbers = cached()  # (rows, pieces)
+    is_waypoint: Mask = cached()  # one that a large batch would skip
+    curvatures: Numbers = cached()  # (rows, pieces), of the scaled loss
 
     def attempt(self, at: Iterate, direction: Tensor, t: Numbers, active: Mask) -> Trial:
         """The other problems take their steps. These get the slopes of a path that ends level."""
         self.wanted = self.wanted & active
         trial = at.attempt_or_visit(direction, t, active, self.x, self.wanted)
-        first_slope = pick(self.wanted, self.slope / trial.t, trial.first_slope)
-        return trial._replace(first_slope=first_slope, slope=np.where(self.wanted, 0, trial.slope))
+        np.putmask(trial.first_slope, self.wanted, self.slope / trial.t)
+        np.putmask(trial.slope, self.wanted, 0.0)
+        return trial
 
     def lands(self, at: Iterate, trial: Trial) -> Mask:
         """Where the loss is as foreseen. Any fall would also pass a wrong gradient's minimum."""
@@ -33,7 +35,3 @@ class Jump(Rows):
         return (
             self.wanted & (np.abs(trial.change - self.change) <= slack) & (trial.change <= at.noise)
         )
-
-    def arrivals(self, moved: Mask) -> Mask:
-        """Those of these problems that are now at a foreseen minimum."""
-        return moved & self.wanted & self.is_minimum
