@@ -33,6 +33,8 @@ _IDLE_STEPS = 10
 _STRIKES, _STRIKES_TO_FAIL = 2, 4
 # At the floor, a loss is as good as 0 within so many times what rounding the point does to it.
 _ZERO_WITHIN = 4
+# A step of so many rounding errors is lost in those of the retraction.
+_NEAREST = 4
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
@@ -246,6 +248,7 @@ class Progress(Yardsticks):
         self.short_steps = np.where(active, self.length <= self.tolerance, self.short_steps)
         at_floor = active & ~confirmed & (self.idle >= _STRIKES)
         nothing_left = (least <= self.unreal(at)) | self.is_zero(at, stuck=True)
+        nothing_left |= self._is_within_rounding(at, model)
         nothing_left |= self._is_blurred_zero(at, model, at_floor & ~nothing_left)
         confirmed = active & confirmed | at_floor & nothing_left
         self._conclude(at, confirmed, CONVERGED)
@@ -254,6 +257,12 @@ class Progress(Yardsticks):
         failed = at_floor & ~confirmed & (self.idle >= _STRIKES_TO_FAIL)
         self._conclude(at, failed, failure)
         return active & ~helped
+
+    def _is_within_rounding(self, at: Iterate, model: Model) -> Mask:
+        """Whether the model's minimum is so near that no point of this precision need be nearer."""
+        error = _NEAREST * at.problem.eps
+        is_near = (model.length <= error) & (model.promise <= error * at.sensitivity)
+        return is_near & model.trusted & ~self.may_have_faded(at) if some(is_near) else is_near
 
     def _is_blurred_zero(self, at: Iterate, model: Model, stuck: Mask) -> Mask:
         """Terms that cancel, or an inverse, magnify rounding, which then hides a minimum of 0."""
