@@ -41,14 +41,27 @@ def test_a_target_just_off_the_manifold_is_reached(method, shape):
 
 
 @each_way
-def test_a_tiny_entry_that_matters_is_still_moved(method):
-    """Its whole way is a rounding error of the point's size, but not of its own."""
-    start = torch.tensor([[1.0, 3e-8]]).repeat(COUNT, 1)
-    answer = 1 + torch.rand(COUNT)
+def test_a_wrong_gradient_is_not_excused_by_a_tiny_entry(method):
+    """The step that it asks for is a rounding error of the point's size, but not of that entry."""
+    units, wrong = torch.tensor([1.0, 1e8]), torch.tensor([1.0, 4.0])
+    result = tb.minimize(
+        lambda X, Y: squares(units * X - 1),
+        torch.tensor([[1.0, 3e-8]]),
+        gradient=lambda X, Y: (2 * units * (units * X - wrong), 0 * Y),
+        hessian=lambda X, Y, U, V: (2 * units**2 * U, 0 * V),
+        method=method,
+    )
+    assert result.loss > 1
+    assert not result.converged
 
-    def cost(X, Y, b):
-        return squares(X - 1) + (b[:, 0] - 1) ** 2 + (1e8 * b[:, 1] - answer) ** 2
 
-    result = tb.minimize(cost, torch.ones(COUNT, 1, 1), free=[start], method=method)
-    assert result.converged.any()
-    assert result.loss[result.converged].max() < 1e-9
+def test_a_slight_fall_far_off_is_not_put_down_to_rounding():
+    """Only the noise says that the projection should be orthogonal."""
+    basis = torch.eye(3, 6) + 0.15 * torch.randn(100, 3, 6)
+    D = blurred(basis.mT @ torch.randn(100, 3, 20), 150)
+    X0 = torch.eye(3, 6).repeat(100, 1, 1)
+    result = tb.minimize(lambda X, Y, D: squares(Y @ (X @ D) - D), X0, data=[D], max_eval=200)
+    X, Y, D = (each.double() for each in (result.X, result.Y, D))
+    excess = squares(Y @ X @ D - D) / torch.linalg.svdvals(D)[:, 3:].square().sum(1) - 1
+    assert (is_short := excess > 0.01).sum() >= 5
+    assert not result.converged[is_short].any()
