@@ -37,7 +37,7 @@ from .paper_problem import PYMANOPT_RULE, torch_lbfgs
 COUNT, STRIDE, SEEDS = 1024, 16, range(5)
 # Other load on the second core moves one measurement of two threads by a fifth.
 THREAD_REPEATS = 15
-SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (3, 16), (4, 8), (8, 16), (12, 16))
+SHAPES = ((3, 3), (8, 8), (16, 16), (3, 4), (3, 16), (4, 8), (6, 7), (8, 16), (12, 16))
 # Here the slow peers show their place too.
 USUAL = (8, 8)
 # On larger and on wide pairs, optimistix would take minutes for the whole batch.

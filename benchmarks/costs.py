@@ -9,9 +9,9 @@ photograph, uneven weights, and models of springs. Those with `free` variables a
 scaled, which suits torch. It has a strong-Wolfe search and a history of 10, and writes Y as inv(X),
 or as Z inv(XZ) if X is wide.
 
-The time of one evaluation is the mean over the first 40 of the paper's problem, setting up
-included. The default method takes Newton's steps on it, and has finished after about 10, so
-setting up weighs more in its figure. On most other costs it takes those of L-BFGS.
+The time of one evaluation is the mean over the first 40, setting up included. On the paper's
+problem the default method takes Newton's steps, and has finished after about 10, so setting up
+weighs more. On a weighted distance, a fit of XAY and an ICA it takes those of L-BFGS.
 The work of confirming compares whole solves with ones whose `tolerance_change` is just too loose
 for that check. It is negative where the check's second-order steps shorten a solve.
 """
@@ -130,19 +130,40 @@ def summary(races: list[dict[str, Any]], name: str) -> dict[str, float]:
     }
 
 
-def one_evaluation(device: torch.device) -> dict[str, dict[str, float]]:
-    """Over the first 40 evaluations of the paper's problem at 8 × 8, setting up included."""
-    torch.manual_seed(0)
-    Phi, Psi = torch.rand(2, 8, 8, dtype=torch.float64)
-
-    def cost(X: Tensor, Y: Tensor, Phi: Tensor, Psi: Tensor) -> Tensor:
-        return (X - Phi).square().sum() + (Y - Psi).square().sum()
-
-    problem = Problem(cost, (Phi, Psi), Phi, Phi.inverse(), 0).to(device, single=False)
-    figures = race(problem, -1, 30, budget=40, lbfgs=partial(ours, method="lbfgs"))
+def one_evaluation(problem: Problem, device: torch.device) -> dict[str, dict[str, float]]:
+    """Over the first 40 evaluations, setting up included."""
+    problem, lbfgs = problem.to(device, single=False), partial(ours, method="lbfgs")
+    figures = race(problem, -math.inf, 30, budget=40, lbfgs=lbfgs)
     each = {name: f["seconds"] / f["calls"] for name, f in figures.items()}
     return {
         n: {"ms": 1e3 * time, "against torch": time / each["torch"]} for n, time in each.items()
+    }
+
+
+def small_problems() -> dict[str, Problem]:
+    """Cheap costs of an 8 × 8 pair. The first is the paper's."""
+    torch.manual_seed(0)
+    Phi, Psi = torch.rand(2, 8, 8, dtype=torch.float64)
+    A, W, D = torch.rand_like(Phi), 0.2 + 3 * torch.rand_like(Phi), _costs.normal(8, 200)
+
+    def distance(X: Tensor, Y: Tensor, Phi: Tensor, Psi: Tensor) -> Tensor:
+        return (X - Phi).square().sum() + (Y - Psi).square().sum()
+
+    def weighted(X: Tensor, Y: Tensor, Phi: Tensor, Psi: Tensor, W: Tensor) -> Tensor:
+        return (W * (X - Phi)).square().sum() + (W * (Y - Psi)).square().sum()
+
+    def similar(X: Tensor, Y: Tensor, A: Tensor, B: Tensor) -> Tensor:
+        return (X @ A @ Y - B).square().sum()
+
+    def likelihood(X: Tensor, Y: Tensor, D: Tensor) -> Tensor:
+        return (X @ D).cosh().log().mean(1).sum() - torch.linalg.slogdet(X)[1]
+
+    I = torch.eye(8, dtype=torch.float64)
+    return {
+        "the paper's": Problem(distance, (Phi, Psi), Phi, Phi.inverse(), 0),
+        "weighted": Problem(weighted, (Phi, Psi, W), Phi, Phi.inverse(), 0),
+        "similar": Problem(similar, (A, Psi @ A @ Psi.inverse()), I, I, 0),
+        "ICA": Problem(likelihood, (D**3,), I, I, 0),
     }
 
 
@@ -165,8 +186,10 @@ def added_by_confirming(problem: Problem) -> float:
 def main(argv: Sequence[str] | None = None) -> None:
     args, results = _harness.parser(__doc__).parse_args(argv), {}
     with _harness.using_threads(args.threads[0]):
-        results["one evaluation"] = one_evaluation(args.device)  # which also warms all up
-        _harness.show("One evaluation of an 8 x 8 pair", results["one evaluation"])
+        small = {n: one_evaluation(p, args.device) for n, p in small_problems().items()}
+        for name, figures in small.items():  # which has also warmed all up
+            _harness.show(f"One evaluation of an 8 x 8 pair: {name}", figures)
+        results["one evaluation"], *results["other evaluations"] = small.values()
         groups = {"synthetic": _costs.synthetic(), "applied": _costs.applied()}
         for group, problems in (groups | {"with `free`": with_free_variables()}).items():
             for precision, gap in GAPS.items():

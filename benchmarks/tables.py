@@ -136,7 +136,9 @@ def overheads() -> Rows:
     against = f"{one['ms']:.2f} ms, or {one['against torch']:.2f} of torch's"
     for name, method in (("L-BFGS", "lbfgs"), ("CG", "cg")):
         against += f"; by {name}, {results['one evaluation'][method]['against torch']:.2f}"
-    yield ["one evaluation of an 8 × 8 pair, with the solver's work", against]
+    yield ["one evaluation of an 8 × 8 pair, with the solver's work: the paper's cost", against]
+    others = [each["auto"]["against torch"] for each in results["other evaluations"]]
+    yield ["the same on three other costs", f"{min(others):.2f}–{max(others):.2f} of torch's"]
     for group in ("synthetic", "applied", "with `free`"):
         added = results[f"{group}, added by confirming"].values()
         shares = f"median {statistics.median(added):.0%}, at most {max(added):.0%}"
