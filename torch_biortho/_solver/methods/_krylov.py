@@ -51,7 +51,7 @@ class Krylov:
         at, self.steps = self.at, self.steps + 1
         r = choose(going, torch.addcmul(self.r, self.product, column(alpha, self.r)), 0.0)
         directions, images = self._kept()
-        self.r = _without(r, images, directions)
+        self.r = at.space.purified(at.x, _without(r, images, directions))
         z = at.precondition(self.r)
         rz, reach = read(dot(self.r, z), at.space.reach(at.x, self.r))
         self.going = going & (rz > 0) & (rz < np.inf)

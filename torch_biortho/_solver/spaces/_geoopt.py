@@ -103,6 +103,9 @@ class Geoopt(Space):
             probe = torch.zeros_like(x, requires_grad=True)
             return torch.autograd.grad(self.carry(x, probe), probe, ambient)[0]
 
+    def purified(self, x: Tensor, e: Tensor) -> Tensor:
+        return self.pull(x, e)
+
     def carry(self, x: Tensor, a: Tensor) -> Tensor:
         return self._call(self._project, x, a)
 

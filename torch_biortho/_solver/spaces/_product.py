@@ -71,6 +71,9 @@ class Product(Space):
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         return torch.cat([b.pull(at, v) for b, at, v in self._each(x, self.ambient(ambient))], 1)
 
+    def purified(self, x: Tensor, e: Tensor) -> Tensor:
+        return torch.cat([b.purified(at, v) for b, at, v in self._each(x, self._tangent(e))], 1)
+
     def project(self, x: Tensor, ambient: Tensor) -> Tensor:
         return torch.cat([b.project(at, v) for b, at, v in self._each(x, self.ambient(ambient))], 1)
 

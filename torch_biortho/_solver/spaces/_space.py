@@ -141,6 +141,13 @@ class Space(MetricChoice, Extent, abc.ABC):
         """Restrict a Euclidean gradient to the tangent space."""
         return ambient
 
+    def purified(self, x: Tensor, e: Tensor) -> Tensor:
+        """A difference of differentials, without the normal part that their rounding has left.
+
+        CG cannot reduce that part, and would follow it: Gould, Hribar and Nocedal (2001).
+        """
+        return e
+
     def push(self, x: Tensor, a: Tensor) -> Tensor:
         """A tangent vector in the ambient space."""
         return a

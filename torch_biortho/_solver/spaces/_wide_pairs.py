@@ -26,6 +26,9 @@ class WidePairs(Pairs):
     def pull(self, x: Tensor, ambient: Tensor) -> Tensor:
         return self.flat(geometry.wide_pull(self._pairs(x), self._pairs(ambient)), len(x))
 
+    def purified(self, x: Tensor, e: Tensor) -> Tensor:
+        return self.pull(x, e)
+
     def carry(self, x: Tensor, a: Tensor) -> Tensor:
         return self.project(x, a)
 
