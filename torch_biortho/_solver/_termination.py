@@ -258,6 +258,11 @@ class Progress(Yardsticks):
         self._conclude(at, failed, failure)
         return active & ~helped
 
+    def needs_proof(self, at: Iterate) -> Numbers:
+        """The largest promise that may confirm a minimum, so that its model must be certain."""
+        unreal, rounding = self.unreal(at), _NEAREST * at.problem.eps * at.sensitivity
+        return np.where(self.idle > 0, np.maximum(unreal, rounding), unreal)
+
     def _is_within_rounding(self, at: Iterate, model: Model) -> Mask:
         """Whether the model's minimum is so near that no point of this precision need be nearer."""
         error = _NEAREST * at.problem.eps

@@ -48,7 +48,7 @@ def solve_model(
     Where the radius is infinite, each leg of the path is held to `FIRST_STEP`.
     """
     cg, material = Krylov(at, hessian, at.differential, active), progress.material(at)
-    unreal = progress.unreal(at)
+    unreal = progress.needs_proof(at)
     radius, to_loss = radius / cg.norm, cg.norm**2 / at.scale
     # This gives convergence of order 1.75. Asking for more would chase rounding errors.
     forcing = ((at.reach / progress.largest_reach) ** 0.75).clip(
