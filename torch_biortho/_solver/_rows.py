@@ -18,7 +18,7 @@ Mask = np.ndarray
 
 R = TypeVar("R", bound="Rows")
 
-# So many are compared one by one sooner than NumPy sets a reduction up.
+# Comparing so many one by one is faster than setting up a reduction.
 _FEW_COLUMNS = 4
 
 
@@ -129,7 +129,7 @@ class Rows:
             delattr(cls, name)
 
     def alias(self: R) -> R:
-        """A copy that shares its fields, as `copy.copy` makes in several times as long."""
+        """A copy that shares its fields. `copy.copy` takes several times as long."""
         other = object.__new__(type(self))
         other.__dict__ = vars(self).copy()
         return other
