@@ -17,8 +17,7 @@ class Modes:
     def __init__(self, parameters: list[Tensor]) -> None:
         self.device = device = _common_device(parameters)
         self._autocast = torch.get_autocast_dtype(device.type) if autocast_is_on(device) else None
-        self._with_grad = torch.enable_grad()
-        self._with_errors = np.errstate(**np.geterr())(_called)  # a decorator enters faster
+        self._errors, self._with_grad = np.geterr(), torch.enable_grad()
 
     @contextlib.contextmanager
     def solver(self) -> Iterator[None]:
@@ -27,16 +26,12 @@ class Modes:
             yield
 
     def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self._with_grad:
+        with self._with_grad, np.errstate(**self._errors):
             if self._autocast is None:
-                return self._with_errors(function, arguments)
+                return function(*arguments)
             torch.clear_autocast_cache()  # it holds casts of the parameters' old values
             with torch.autocast(self.device.type, self._autocast):
-                return self._with_errors(function, arguments)
-
-
-def _called(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    return function(*arguments)
+                return function(*arguments)
 
 
 def _common_device(parameters: list[Tensor]) -> Any:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._feasibility import FAR, all_feasible, is_feasible, repair, residual, right_inverse
-from ._kernels import Kernels, kernels_for_stored
+from ._kernels import kernels_for_stored
 from ._layout import join, require_matching, shape_fault
 from ._linalg import norm
 from ._manifold import Biorthogonal
@@ -70,7 +70,7 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
         Y = as_tensor(Y, "Y").detach()
         require_supported(Y.dtype, "Y")
         require_matching(X, Y)
-    point = _with_right_inverse(X) if Y is None else _joined(X, Y)
+    point = _with_right_inverse(X) if Y is None else join(X, Y).contiguous()
     if not has_values(point):
         return point
     if Y is None:
@@ -86,19 +86,9 @@ def checked_point(X: Any, Y: Any = None, kept_roundings: float = _KEPT_ROUNDINGS
 
 
 def _with_right_inverse(X: Tensor) -> Tensor:
-    if kernels := _kernels_for_half(X):
+    if X.ndim <= 3 and X.numel() and (kernels := kernels_for_stored(X)):
         return kernels.with_inverse(X.resolve_neg().contiguous())
     return join(X, right_inverse(X)).contiguous()
-
-
-def _joined(X: Tensor, Y: Tensor) -> Tensor:
-    if type(Y) is Tensor and X.shape[:-2] == Y.shape[:-2] and (kernels := _kernels_for_half(X)):
-        return kernels.join(X.resolve_neg().contiguous(), Y.resolve_neg().contiguous())
-    return join(X, Y).contiguous()
-
-
-def _kernels_for_half(X: Tensor) -> Kernels | None:
-    return kernels_for_stored(X) if X.ndim <= 3 and X.numel() else None
 
 
 def has_values(tensor: Tensor) -> bool:

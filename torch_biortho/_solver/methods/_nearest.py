@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._iterate import Iterate, Trial
 from .._jump import Jump
-from .._rows import Mask, Numbers, Rows, cached, choose, dot, every, pick, read, some
+from .._rows import Mask, Numbers, Rows, cached, choose, dot, pick, read, some
 from ..spaces import Space
 
 # A step may be so many times as long as the last one should have been. More overshoots in a valley.
@@ -44,8 +44,7 @@ class Start(NamedTuple):
 
     x: Tensor
     egrad: Tensor  # at the iterate
-    # (2, rows): the loss's change, and its linear part. None at the iterate.
-    sums: Numbers | None = None
+    sums: Numbers  # (2, rows): the loss's change, and its linear part
 
 
 class Path(Rows):
@@ -92,25 +91,24 @@ class Path(Rows):
         target = self.space.kernels.target(at.x, egrad, *self._weights())
         noise, needless = at.noise * at.scale, max(_NEEDLESS, at.problem.eps)
         going, moved = wanted, np.zeros(len(wanted), bool)
-        if not every(has_begun := self.trials.astype(bool)) and some(fresh := wanted & ~has_begun):
+        if some(fresh := wanted & (self.trials == 0)):
             if self.space.has_nearest:
                 moved, table = self._leap(x, target, fresh, noise, needless)
-                sums, going = _added(sums, table), going & (~moved if self._seen else self.goes_on)
+                sums, going = sums + table, going & (~moved if self._seen else self.goes_on)
             elif self.space.can_rescale:
                 moved, table = self._rescale(x, target, fresh, noise)
-                sums = _added(sums, table)
+                sums = sums + table
         # Time must be left to evaluate the point. Ranks see every step, since their clocks differ.
         pause = at.problem.halfway_to_deadline() if self._seen < np.inf else np.inf
         for _ in range(USUAL_PATH):
             if not some(going) or time.monotonic() >= pause:
                 break
             fell, table = self._step(x, target, going, noise, needless)
-            moved, sums, going = moved | fell, _added(sums, table), going & self.goes_on
+            moved, sums, going = moved | fell, sums + table, going & self.goes_on
             if self._seen:
                 going = going & ~(fell & (sums[0] <= noise) & (self.trials <= self._seen))
-        sums = np.zeros((2, len(x))) if sums is None else sums
-        if start.sums is not None and some(began_higher := moved & (start.sums[0] > 0)):
-            sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)  # the changes cancel
+        if some(began_higher := moved & (start.sums[0] > 0)):  # so the steps' changes cancel
+            sums = np.where(began_higher, self._sums_to(x, at, egrad), sums)
         change, slope = sums[0] / at.scale, sums[1] / at.scale
         kinds = ~self.goes_on, self.goes_on & (self.trials < USUAL_PATH)
         return Jump(moved & (sums[0] <= noise), x, change, slope, *kinds, self.curvatures)
@@ -160,10 +158,6 @@ class Path(Rows):
             goes_on &= ~(is_long & (-slope <= np.minimum(noise, np.abs(change) / _ROUNDING)))
         self.goes_on = pick(is_due, goes_on, self.goes_on)
         return going & is_sound, pick(is_sound, table[:2], 0.0)
-
-
-def _added(sums: Numbers | None, table: Numbers) -> Numbers:
-    return table if sums is None else sums + table
 
 
 def _next_room(used: Numbers, change: Numbers, slope: Numbers) -> Numbers:

@@ -81,7 +81,7 @@ class Structured(QuasiNewton):
     ) -> Numbers:
         if self.path is None or not some(following := wanted & self.path.goes_on):
             return self._turn(at, last, products, wanted, switched)
-        here = Start(at.x.clone(), last.move.next_egrad)
+        here = Start(at.x.clone(), last.move.next_egrad, np.zeros((2, len(wanted))))
         if not some(rest := wanted ^ self._follow(at, here, following)):
             return last.t
         products = products or read(*self._products(at, last, rest))
