@@ -16,6 +16,8 @@ from .spaces import Move, Space, Survey, if_finite
 FIRST_STEP = 0.25
 # A loss is taken to be off by this many rounding errors.
 ROUNDINGS = 16
+# A step of so many rounding errors is lost in those of the retraction.
+_LOST = 4
 # Scaled gradients stay within this factor of 1, where their squares suit float32 in any metric.
 _GRADIENT_RANGE = 1e8
 # float64 has room for more, which spares a converging problem the restart that a new scale costs.
@@ -86,6 +88,11 @@ class Iterate(Comparisons):
         """What rounding does to the loss: in its own last digits, and through those of x."""
         of_loss, of_x = ROUNDINGS * self.problem.loss_eps, ROUNDINGS * self.problem.eps
         return of_loss * np.abs(self.loss) + of_x * self.sensitivity
+
+    @property
+    def lost_step(self) -> float:
+        """The longest that rounding hides, as a share of the point's size."""
+        return _LOST * self.problem.eps
 
     def note_noise(self, measured: Numbers) -> None:
         self.measured_noise, self.noise = measured, np.maximum(self.rounding, measured)

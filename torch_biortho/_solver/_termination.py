@@ -33,8 +33,6 @@ _IDLE_STEPS = 10
 _STRIKES, _STRIKES_TO_FAIL = 2, 4
 # At the floor, a loss is as good as 0 within so many times what rounding the point does to it.
 _ZERO_WITHIN = 4
-# A step of so many rounding errors is lost in those of the retraction.
-_NEAREST = 4
 # A gradient is flat below this power of the rounding error, times the largest one.
 _FLAT = 1 / 3
 # First-order steps crawl if the gradient has not fallen tenfold in this many.
@@ -162,7 +160,7 @@ class Progress(Yardsticks):
         self.softest = pick(is_near, stiffness, self.softest)
         self.after_first_order_step(at, trial, moved)
         if some(arrived := landed & jump.is_minimum):
-            is_there = arrived & (left <= max(_NEEDLESS * self.tolerance, 4 * at.problem.eps))
+            is_there = arrived & (left <= max(_NEEDLESS * self.tolerance, at.lost_step))
             self.length = pick(arrived, np.fmin(left, self.length), self.length)
             self.short_steps = np.where(is_there, _SHORT_STEPS, self.short_steps)
             self.claim(at, is_there)
@@ -260,12 +258,12 @@ class Progress(Yardsticks):
 
     def needs_proof(self, at: Iterate) -> Numbers:
         """The largest promise that may confirm a minimum, so that its model must be certain."""
-        unreal, rounding = self.unreal(at), _NEAREST * at.problem.eps * at.sensitivity
+        unreal, rounding = self.unreal(at), at.lost_step * at.sensitivity
         return np.where(self.idle > 0, np.maximum(unreal, rounding), unreal)
 
     def _is_within_rounding(self, at: Iterate, model: Model) -> Mask:
         """Whether the model's minimum is so near that no point of this precision need be nearer."""
-        error = _NEAREST * at.problem.eps
+        error = at.lost_step
         is_near = (model.length <= error) & (model.promise <= error * at.sensitivity)
         return is_near & model.trusted & ~self.may_have_faded(at) if some(is_near) else is_near
 

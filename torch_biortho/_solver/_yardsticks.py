@@ -35,7 +35,7 @@ class Yardsticks(Growth):
         tolerance = self.precision.tolerance if tolerance_change is None else tolerance_change
         # A looser tolerance than the default asks for short steps, and not for a minimum.
         self.strict = tolerance <= self.precision.tolerance
-        self.tolerance = max(tolerance, 4 * at.problem.eps)
+        self.tolerance = max(tolerance, at.lost_step)
         self.first_loss, self.largest_reach = at.loss, at.reach
         self.softest = np.full(len(at.loss), np.inf)
 

@@ -48,7 +48,7 @@ def solve_model(
     Where the radius is infinite, each leg of the path is held to `FIRST_STEP`.
     """
     cg, material = Krylov(at, hessian, at.differential, active), progress.material(at)
-    unreal = progress.needs_proof(at)
+    needs_proof = progress.needs_proof(at)
     radius, to_loss = radius / cg.norm, cg.norm**2 / at.scale
     # This gives convergence of order 1.75. Asking for more would chase rounding errors.
     forcing = ((at.reach / progress.largest_reach) ** 0.75).clip(
@@ -100,7 +100,7 @@ def solve_model(
         beta = cg.advance(alpha, inside)
         ep, pp = beta * (ep + alpha * pp), cg.rz + beta * beta * pp
         # A model with a real gain is good enough to step by. Any other must be certain.
-        enough = (cg.rz <= forcing**2) & ((cg.reach <= material) | (fall * to_loss > unreal))
+        enough = (cg.rz <= forcing**2) & ((cg.reach <= material) | (fall * to_loss > needs_proof))
         at_rounding = cg.reach <= at.problem.eps * at.sensitivity
         solved |= inside & (enough | at_rounding | cg.is_exhausted)
 

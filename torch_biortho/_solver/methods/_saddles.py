@@ -1,6 +1,5 @@
 """Moves off a stationary point that is no minimum: a saddle, or an inflection."""
 
-import copy
 from functools import partial
 
 import numpy as np
@@ -34,7 +33,7 @@ def _most_concave(
     the last one to be tried is the softest in their span.
     """
     budget = np.where(progress.iterations > 0, search_budget(at), np.inf)
-    probe, noise = copy.copy(at), at.random_differential()
+    probe, noise = at.alias(), at.random_differential()
     probe.space = at.space.for_any_direction(at.x, noise, partial(hessian, wanted=wanted))
     cg, least = Krylov(probe, hessian, noise, wanted), progress.material(at)
     vector, product = cg.p.new_zeros(2, *cg.p.shape)

@@ -156,7 +156,7 @@ class TrustRegion(Rows):
             enough = _ACCEPTED * np.fmin(t * step.slope / predicted, 1).clip(0)
             accepted = searching & (ratio > enough) & (predicted < 0) & (length > 0)
             searching = searching & ~(accepted | confirmed | once | hidden & was_hidden)
-            searching &= (length > 4 * at.problem.eps) | np.isnan(trial.t)
+            searching &= (length > at.lost_step) | np.isnan(trial.t)
 
             bent = searching & (refusals == 0) & ~hidden & np.isfinite(trial.slope)
             if some(bent):
